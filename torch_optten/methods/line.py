@@ -1,0 +1,71 @@
+"""Judging a step by the loss and the slopes at its ends, and lengthening one that fell short."""
+
+from __future__ import annotations
+
+import math
+
+from ..oracle.protocol import Oracle, OutOfEvaluations, Point, dot
+from .rounding import loss_noise, measured_loss_noise, outside_slopes
+
+SHORT = 0.2  # a step that leaves this share of the slope is worth lengthening
+MAX_EXTENSIONS = 6
+
+
+class Judge:
+    """Measures how much lower than one point others are."""
+
+    def __init__(self, oracle: Oracle, point: Point) -> None:
+        self._oracle, self._point = oracle, point
+        self.noise = loss_noise(oracle, point)
+        self._measured = False
+
+    def measure_noise(self) -> float:
+        if not self._measured and self._oracle.consistent:
+            self._measured = True
+            self.noise = measured_loss_noise(self._oracle, self._point)
+        return self.noise
+
+    def slopes(self, trial: Point) -> tuple[float, float]:
+        s = trial.x - self._point.x
+        return dot(self._point.grad, s), dot(trial.grad, s)
+
+    def decrease(self, trial: Point, first: float, last: float) -> float:
+        """f(point) - f(trial): by the loss where it can tell, else by integrating the slopes `first` and `last`."""
+        if not trial.finite:
+            return -math.inf
+        by_slopes = -(first + last) / 2
+        if not self._oracle.consistent:
+            return by_slopes if last <= 0 or by_slopes <= 0 else self._by_midpoint(trial, last)
+        by_loss = self._point.loss - trial.loss
+        if by_loss < -self.noise and by_slopes > 0 and outside_slopes(-by_loss, first, last) > 0:
+            self.measure_noise()  # no convex function does this: the loss may be noisier than its size suggests
+        return by_slopes if abs(by_loss) <= self.noise and (by_loss == 0 or by_slopes <= 4 * self.noise) else by_loss
+
+    def _by_midpoint(self, trial: Point, last: float) -> float:
+        """The slope changed sign somewhere. For convex f, the upper sum bounds the change from above."""
+        middle = self._oracle.evaluate((self._point.x + trial.x) / 2)
+        return -(dot(middle.grad, trial.x - self._point.x) + last) / 2 if middle.finite else -math.inf
+
+    def lengthen(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
+        """Go further along an accepted step while it pays: the best point, its decrease and its multiple of the step.
+
+        Newton's step is too short wherever curvature fades along it, as in the tails of a logistic loss.
+        """
+        start, best, t = self._point, trial, 1.0
+        s, share = trial.x - start.x, last / first if first < 0 else 0.0
+        for _ in range(MAX_EXTENSIONS):
+            if share < SHORT or best.edited:
+                break
+            longer = t * min(4.0, 1 + 2.5 * share / max(1 - share, 1e-3))
+            try:
+                candidate = self._oracle.evaluate(start.x + longer * s)
+            except OutOfEvaluations:
+                break
+            slope = dot(candidate.grad, s)
+            by_loss = start.loss - candidate.loss
+            resolved = self._oracle.consistent and abs(candidate.loss - best.loss) > self.noise
+            gain = by_loss - decrease if resolved else -(longer - t) * max(slope, (slope + share * first) / 2)
+            if not (candidate.finite and gain > 0):
+                break
+            best, decrease, t, share = candidate, decrease + gain, longer, slope / first
+        return best, decrease, t

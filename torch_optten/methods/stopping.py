@@ -1,0 +1,117 @@
+"""When a point is the minimum, and when there is none. No rule here depends on the scale of the loss.
+
+A small predicted decrease proves nothing: it is also small when Lanczos stopped early or M is large.
+Convergence needs Newton's decrement, without a cubic term and from a tight solve, at rounding level.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..oracle.protocol import Oracle, Point, Preconditioner, Taylor, dot, norm, probe_vector
+from ..subproblem.lanczos import Lanczos
+from ..subproblem.scaling import equilibrate
+from .rounding import clearly_indefinite
+
+DECREMENT_UNITS = 2.0  # rounding units of the loss
+X_UNITS = 4.0  # rounding units of x
+# A residual r can hide a decrement of r^2 / (least eigenvalue). A tight solve allows for this condition number:
+CONDITION_PRECONDITIONED = 1e4
+CONDITION_OTHERWISE = 1e8
+FAR = 1e9  # a run is unbounded once it has gone this many times its own scale and the loss still falls
+
+
+class Decrement:
+    """Newton's decrement at one point, read off a Lanczos basis, and the level at which it is rounding."""
+
+    def __init__(
+        self, oracle: Oracle, taylor: Taylor, metric: Preconditioner | None, progress: float, level: float = 0.0
+    ) -> None:
+        """`progress` is the fall in the loss so far. A positive `level` is a coarser one that the user asked for."""
+        self._oracle, self._taylor, self._progress = oracle, taylor, progress
+        self.damping = 1.0 if metric is None else metric.damping
+        self._trusted = metric is not None and metric.trusted
+        condition = CONDITION_PRECONDITIONED if self._trusted else CONDITION_OTHERWISE
+        self._resolution = min(0.01, max(1 / condition, 8 * oracle.eps / self.damping))
+        eps, size = oracle.eps, abs(taylor.point.loss)
+        # A constant added to the loss must not loosen the test, hence `progress`. The second term
+        # ends the runs whose loss tends to zero; the cap of 1 only ever makes it stricter.
+        self.level = max(level, DECREMENT_UNITS * eps * min(size, progress), eps * eps * min(progress, 1.0))
+        self._refined = False
+
+    def read(self, krylov: Lanczos) -> tuple[float, bool]:
+        """The decrement so far, and whether the solve is tight enough to trust it."""
+        value, residual = krylov.newton(self._oracle.eps * krylov.h_norm)
+        unit = min(krylov.h_norm, 1.0) if self._trusted else krylov.h_norm
+        scale = max(self.level, value) if value < math.inf else 0.0
+        return value, residual <= math.sqrt(scale) * math.sqrt(unit * self._resolution)
+
+    def is_rounding(self, value: float, krylov: Lanczos, s: Tensor) -> bool:
+        """Whether a decrement of `value`, with the step s, is at rounding level."""
+        if clearly_indefinite(krylov, self._taylor.accuracy, self.damping):
+            return False
+        if value > self.level and not self._refined:
+            self._refine(value, s)
+        return value <= self.level
+
+    def _refine(self, value: float, s: Tensor) -> None:
+        """Raise the level by what takes a product to find out, if that could decide the matter."""
+        eps, x, size = self._oracle.eps, self._taylor.point.x, abs(self._taylor.point.loss)
+        if value <= DECREMENT_UNITS * eps * size:  # the run began near the minimum, so progress gives no scale
+            self._refined = True
+            spread = abs(dot(x, self._taylor.hvp(x))) / 2
+            self.level = max(self.level, DECREMENT_UNITS * eps * min(size, max(spread, 100 * eps * size)))
+        if self.level < value and norm(s) <= math.sqrt(eps) * norm(x):  # the loss is near 0: x's rounding decides
+            self._refined = True
+            jitter = x * probe_vector(x, seed=0).sign()
+            self.level = max(self.level, (X_UNITS * eps) ** 2 * abs(dot(jitter, self._taylor.hvp(jitter))) / 2)
+
+
+def curvature_holds(oracle: Oracle, taylor: Taylor, s: Tensor, curvature: float, level: float) -> tuple[bool, Point]:
+    """Whether the curvature behind a tiny Newton step s lasts well beyond it, and the point where that was tested.
+
+    It does not next to a kink, or for x log x near 0. There the decrement is tiny far from the minimum.
+    """
+    point = taylor.point
+    t = max(30.0, math.sqrt(1e4 * level / curvature))
+    far = oracle.evaluate(point.x + t * s)
+    d = far.x - point.x
+    first, last = dot(point.grad, d), dot(far.grad, d)
+    if not far.finite or first >= 0:
+        return True, far
+    if taylor.accuracy > oracle.eps:  # differences across a kink pass for curvature, so ask for the amount too
+        return last - first >= 0.1 * t * t * curvature, far
+    return last >= first / 4, far
+
+
+def at_minimum(oracle: Oracle, point: Point, progress: float) -> bool:
+    """The test on its own, for methods that make no Newton solve. It costs one oracle call."""
+    if point.grad_norm == 0:
+        return True
+    taylor = oracle.expand(point)
+    metric = taylor.preconditioner(0, refresh=True) or equilibrate(
+        taylor.hvp, point.x, None, taylor.max_products(0) // 2
+    )
+    test = Decrement(oracle, taylor, metric, progress)
+    krylov = Lanczos(taylor.hvp, point.grad, taylor.max_products(2), metric.solve if metric else None)
+    krylov.grow(lambda: test.read(krylov)[1])
+    value, tight = test.read(krylov)
+    if not tight or value == math.inf:
+        return False
+    newton = krylov.minimise(oracle.eps * krylov.h_norm * krylov.h_norm / krylov.g_norm)
+    s = krylov.step(newton)
+    if not test.is_rounding(value, krylov, s):
+        return False
+    return oracle.convex or newton.curvature <= 0 or curvature_holds(oracle, taylor, s, newton.curvature, test.level)[0]
+
+
+def looks_unbounded(point: Point, start: Tensor, loss_scale: float, progress: float, x_scale: float) -> bool:
+    """Whether the loss has fallen below zero, and on, past any scale that the start suggested."""
+    if point.loss >= 0 or progress <= 10 * loss_scale:
+        return False
+    limit = torch.finfo(start.dtype).max
+    too_low = progress > FAR * FAR * max(loss_scale, 1.0) or point.loss < -(limit**0.75)
+    return too_low or norm(point.x - start) > FAR * x_scale

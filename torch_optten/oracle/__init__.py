@@ -1,0 +1,1 @@
+"""From a closure to derivatives. The methods see only `protocol`."""

@@ -1,0 +1,103 @@
+"""The one boundary between a method and a problem: flat real vectors in, derivatives out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+Product = Callable[[Tensor], Tensor]
+
+
+class OutOfEvaluations(Exception):
+    """`max_eval` leaves no closure call for this request."""
+
+
+def norm(v: Tensor) -> float:
+    """The Euclidean norm, also where its square would overflow or underflow."""
+    value = torch.linalg.vector_norm(v).item()
+    if 1e-15 < value < 1e15:
+        return value
+    largest = v.abs().max().item()
+    return largest * torch.linalg.vector_norm(v / largest).item() if 0 < largest < math.inf else largest
+
+
+def dot(u: Tensor, v: Tensor) -> float:
+    return torch.dot(u, v).item()
+
+
+def probe_vector(like: Tensor, seed: int) -> Tensor:
+    """A standard normal vector that is the same on every rank and leaves the user's random state alone."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(like.shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    """The loss and gradient at x. No tensor in it is ever modified."""
+
+    x: Tensor
+    loss: float
+    grad: Tensor
+    grad_norm: float
+    memo: Any = None  # what the engine keeps for second derivatives here
+    edited: bool = False  # the closure moved the parameters, so x is not the point asked for
+
+    @classmethod
+    def at(cls, x: Tensor, loss: float, grad: Tensor, memo: Any = None, edited: bool = False) -> Point:
+        return cls(x, loss, grad, norm(grad), memo, edited)
+
+    @classmethod
+    def undefined(cls, x: Tensor) -> Point:
+        return cls(x, math.nan, torch.zeros_like(x), math.nan)
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.loss) and math.isfinite(self.grad_norm)
+
+
+class Polynomial(NamedTuple):
+    """The Taylor polynomial of order p about z, seen from z + s."""
+
+    terms: list[Tensor]  # D^i f(z)[s]^(i-1) for i = 2, ..., p
+    hvp: Product  # its Hessian at z + s
+
+
+class Preconditioner(Protocol):
+    damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
+    trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
+    patience: int  # products after which a better preconditioner would have paid for itself
+
+    def solve(self, v: Tensor) -> Tensor:
+        """P^-1 v."""
+
+
+class Taylor(Protocol):
+    """One oracle call: the derivatives at one point, as products."""
+
+    point: Point
+    accuracy: float  # relative error of a product
+
+    def hvp(self, v: Tensor) -> Tensor: ...
+
+    def polynomial(self, s: Tensor, order: int) -> Polynomial: ...
+
+    def preconditioner(self, products: int, refresh: bool) -> Preconditioner | None:
+        """`products` is what the previous solve took. `refresh` demands one built at this point."""
+
+    def max_products(self, vectors_each: int) -> int:
+        """How many Lanczos steps the budgets of memory and closure calls allow."""
+
+
+class Oracle(Protocol):
+    eps: float  # rounding unit of the problem
+    consistent: bool  # the gradient is the loss's own
+    convex: bool  # known to be convex and smooth; False means unknown
+
+    def evaluate(self, x: Tensor) -> Point: ...
+
+    def expand(self, point: Point) -> Taylor: ...

@@ -1,0 +1,1 @@
+"""Minimisers of regularised Taylor models, from Hessian-vector products alone."""

@@ -1,0 +1,175 @@
+"""Lanczos' method for the cubic model  <g, s> + <H s, s> / 2 + M ||s||^3 / 3.
+
+With a preconditioner P the recurrence runs in P's inner product, and the norm is P's.
+The long vectors follow g's device and dtype; the tridiagonal algebra is float64 on the CPU.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg.lapack import dstev
+from torch import Tensor
+
+from ..oracle.protocol import OutOfEvaluations, Product, dot, norm, probe_vector
+from .secular import minimise_diagonal
+
+MAX_BASIS = 1000  # beyond this, reorthogonalisation and the eigenproblem cost more than a new outer iteration
+FIRST_ROWS = 32  # most solves end within this many steps, so the full basis is allocated only on demand
+SMALL_EIGENPROBLEM = 40  # up to here LAPACK's QL iteration beats divide and conquer
+CHECK_SPACING = 12  # the eigenproblem is solved after every step at first, then after each twelfth more
+
+
+class Solution(NamedTuple):
+    """A minimiser of the model within the basis."""
+
+    y: np.ndarray  # coordinates in the basis
+    length: float  # ||s||
+    shift: float  # the multiple of the identity that the regulariser adds to H
+    slope: float  # <g, s>
+    curvature: float  # <H s, s>
+    residual: float  # norm of the model's gradient at s
+
+    @property
+    def decrease(self) -> float:
+        """What the cubic model predicts."""
+        return -(self.slope + self.curvature / 2 + self.shift * self.length * self.length / 3)
+
+
+class Lanczos:
+    """A growing Krylov basis Q of H, with  H Q = P Q T + r e_m^T  and T tridiagonal."""
+
+    def __init__(self, hvp: Product, g: Tensor, limit: int, solve: Product | None = None) -> None:
+        self._hvp, self._solve = hvp, solve
+        self._eps = torch.finfo(g.dtype).eps
+        self.limit = max(1, min(limit, MAX_BASIS, g.numel()))
+        self.size = 0
+        self.invariant = False  # H maps the basis into itself
+        self._q = g.new_empty(self.limit if self.limit <= 2 * FIRST_ROWS else FIRST_ROWS, g.numel())
+        self._pq = self._q if solve is None else torch.empty_like(self._q)
+        self._diagonal: list[float] = []
+        self._coupling: list[float] = []
+        self.values: list[float] = []  # eigenvalues of T, ascending
+        self._set_residual(g)
+        self.g_norm = self._beta
+        if self.g_norm == 0:  # a random start finds negative curvature; through H, it moves no unused coordinate
+            self._set_residual(hvp(probe_vector(g, seed=0)))
+            if self._beta == 0:
+                self._set_residual(torch.ones_like(g))
+
+    @property
+    def full(self) -> bool:
+        return self.invariant or self.size >= self.limit
+
+    @property
+    def h_norm(self) -> float:
+        return max(-self.values[0], self.values[-1])
+
+    def grow(self, enough: Callable[[], bool]) -> None:
+        """Take Lanczos steps until `enough()` holds or the basis can grow no more."""
+        for _ in range(self.limit):
+            if self.full or (self.size and enough()):
+                return
+            for _ in range(1 + self.size // CHECK_SPACING):
+                try:
+                    if not self.full:
+                        self._extend()
+                except OutOfEvaluations:
+                    if not self.size:
+                        raise
+                    self.limit = self.size
+            self._diagonalise()
+
+    def minimise(self, c: float, order: int = 2, offset: float = 0.0) -> Solution:
+        """The minimiser with regulariser c ||s||^(order+1) / (order+1), and H + offset I in place of H."""
+        values = [value + offset for value in self.values] if offset else self.values
+        z, shift = minimise_diagonal(values, self._g, c, order)
+        y = self._vectors @ z
+        slope = sum([gi * zi for gi, zi in zip(self._g, z, strict=True)])
+        curvature = sum([value * zi * zi for value, zi in zip(values, z, strict=True)])
+        return Solution(y, math.hypot(*z), shift, slope, curvature, self._beta * abs(float(y[-1])))
+
+    def newton(self, floor: float) -> tuple[float, float]:
+        """The decrease <g, H^-1 g> / 2 that Newton's step predicts, and the residual of that step.
+
+        Curvature below `floor` cannot be told from rounding, and counts as `floor`.
+        """
+        if self.values[-1] <= 0 or floor <= 0:
+            return (math.inf if self.g_norm else 0.0), 0.0
+        z = [gi / max(value, floor) for gi, value in zip(self._g, self.values, strict=True)]
+        decrement = sum([gi * zi for gi, zi in zip(self._g, z, strict=True)]) / 2
+        return decrement, self._beta * abs(sum([a * b for a, b in zip(self._last, z, strict=True)]))
+
+    def step(self, solution: Solution) -> Tensor:
+        """s, as a long vector."""
+        return self._combine(self._q, solution.y)
+
+    def image(self, solution: Solution) -> Tensor:
+        """H s, from the recurrence and without a product."""
+        y = solution.y
+        t_y = self._vectors @ (self.values * (y @ self._vectors))
+        return self._combine(self._pq, t_y).add_(self._r, alpha=self._scale * float(y[-1]))
+
+    def _combine(self, rows: Tensor, weights: np.ndarray) -> Tensor:
+        return torch.from_numpy(weights).to(rows) @ rows[: len(weights)]
+
+    def _set_residual(self, r: Tensor) -> None:
+        """Keep r / scale and P^-1 of it, where the scale keeps their inner product in range."""
+        self._r = self._z = r
+        self._scale = 1.0
+        if self._solve is None:
+            self._beta = norm(r)
+            return
+        self._z = self._solve(r)
+        square = dot(r, self._z)
+        if not 1e-30 < square < 1e30 and 0 < (scale := norm(r)) < math.inf:
+            self._scale, self._r = scale, r / scale
+            self._z = self._solve(self._r)
+            square = dot(self._r, self._z)
+        self._beta = self._scale * math.sqrt(square) if 0 < square < math.inf else 0.0
+
+    def _extend(self) -> None:
+        m = self.size
+        if m == len(self._q):
+            self._q = _enlarged(self._q, self.limit)
+            self._pq = self._q if self._solve is None else _enlarged(self._pq, self.limit)
+        beta = self._beta
+        length = beta / self._scale or 1.0
+        q = pq = torch.div(self._z, length, out=self._q[m])
+        if self._solve is not None:
+            pq = torch.div(self._r, length, out=self._pq[m])
+        w = self._hvp(q)
+        alpha = dot(q, w)
+        r = torch.add(w, pq, alpha=-alpha) if math.isfinite(alpha) else torch.zeros_like(w)
+        if m:
+            r.sub_(self._pq[m - 1], alpha=beta)
+            self._coupling.append(beta)
+        r.addmv_(self._pq[: m + 1].T, self._q[: m + 1] @ r, alpha=-1)
+        self._diagonal.append(alpha if math.isfinite(alpha) else 0.0)
+        self.size += 1
+        self._set_residual(r)
+        breakdown = not self._beta > self._eps * (abs(alpha) + (beta if m else 0.0))
+        self.invariant = breakdown or self.size == q.numel()
+        if self.invariant:
+            self._beta = 0.0
+
+    def _diagonalise(self) -> None:
+        failed = True
+        if self.size <= SMALL_EIGENPROBLEM:
+            values, self._vectors, failed = dstev(self._diagonal, self._coupling or [0.0])
+        if failed:
+            dense = torch.from_numpy(np.diag(self._diagonal) + np.diag(self._coupling, -1))
+            values, self._vectors = (part.numpy() for part in torch.linalg.eigh(dense))
+        self.values = values.tolist()
+        self._g: list[float] = (self.g_norm * self._vectors[0]).tolist()
+        self._last: list[float] = self._vectors[-1].tolist()
+
+
+def _enlarged(rows: Tensor, count: int) -> Tensor:
+    larger = rows.new_empty(count, rows.shape[1])
+    larger[: len(rows)] = rows
+    return larger

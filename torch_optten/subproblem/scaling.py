@@ -1,0 +1,48 @@
+"""A diagonal preconditioner for any model, from products alone (Ruiz's equilibration, with random probes)."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..oracle.protocol import Product, probe_vector
+
+PROBES = 3  # products a sweep; a row norm is then right within a factor of a few
+SWEEPS = 8  # each halves the logarithm of the spread, so eight level a spread of 1e100
+BADLY_SCALED = 1e4  # a smaller spread of row norms harms Lanczos less than the probes' noise would
+LEVEL = 30.0  # the spread at which sweeps stop
+
+
+@dataclass
+class Scaling:
+    """P^-1 = diag(scale)^2."""
+
+    scale: Tensor
+    damping: float = 1.0
+    trusted: bool = False
+    patience: int = sys.maxsize
+
+    def solve(self, v: Tensor) -> Tensor:
+        return v * self.scale * self.scale
+
+
+def equilibrate(hvp: Product, like: Tensor, current: Scaling | None, products: int) -> Scaling | None:
+    """A scaling under which the rows of H have like norms, or None if `current` is good enough."""
+    scale = torch.ones_like(like) if current is None else current.scale
+    changed = False
+    for sweep in range(min(SWEEPS, products // PROBES)):
+        rows = torch.zeros_like(like)
+        for probe in range(PROBES):
+            rows += hvp(scale * probe_vector(like, seed=PROBES * sweep + probe)).abs()
+        rows *= scale / PROBES
+        curved = rows[rows > 0]
+        if not len(curved) or not bool(rows.isfinite().all()):
+            break
+        if curved.max().item() <= (LEVEL if changed else BADLY_SCALED) * curved.min().item():
+            break
+        scale = scale * torch.where(rows > 0, rows, curved.min()).rsqrt()
+        changed = True
+    return Scaling(scale) if changed else None
