@@ -1,0 +1,74 @@
+"""The optimizer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .methods.base import Method
+from .methods.default import DefaultMethod
+from .methods.optimal import OptimalMethod
+from .oracle.oracle import DEFAULT_MEMORY_BUDGET
+from .shell import Shell
+
+
+class OptimalTensorOptimizer(Shell):
+    """The optimal tensor method of Kovalev and Gasnikov (2022), for full-batch convex training.
+
+    It takes the closure and the arguments of `torch.optim.LBFGS`, and needs none of the arguments. For convex f
+    with a Lipschitz p-th derivative, f(x_f) - f* falls as k^(-(3p+1)/2) at worst.
+
+    Args:
+        params: tensors or groups of them. All groups make one joint problem.
+        lr, history_size, line_search_fn: accepted for LBFGS's sake, with no effect. The model sets each step.
+        max_iter: outer iterations in one `step`.
+        max_eval: closure calls in one `step`. By default there is no cap.
+        tolerance_grad: the run has converged once no entry of the gradient is larger.
+        tolerance_change: a step ends once the loss or the parameters change by less.
+            Without either tolerance the run stops at rounding level, whatever the scale of the loss.
+        order: p, the highest derivative that the paper's steps use.
+        shortcuts: False runs Algorithm 4 exactly as printed. It needs `lipschitz`, and `radius` or `eta`.
+        lipschitz, radius, M, sigma, eta: the paper's L_p, R, M, sigma and eta.
+        precondition: whether to build a preconditioner from the loss's linear layers.
+        process_group: the ranks of `torch.distributed` whose mean loss is the objective.
+        engine: the fastest source of derivatives that may be used: "auto", "linear", "replay", "autograd",
+            "streaming" or "finite_differences".
+        memory_budget: bytes for a Lanczos basis, and as many for the kept batches of a closure.
+    """
+
+    _name = "OptimalTensorOptimizer"
+    _methods = (DefaultMethod, OptimalMethod)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int = 100,
+        line_search_fn: str | None = None,
+        *,
+        order: int = 2,
+        shortcuts: bool = True,
+        lipschitz: float | None = None,
+        radius: float | None = None,
+        M: float | None = None,
+        sigma: float = 0.5,
+        eta: float | None = None,
+        precondition: bool = True,
+        process_group: Any = None,
+        engine: str = "auto",
+        memory_budget: float = DEFAULT_MEMORY_BUDGET,
+    ) -> None:
+        super().__init__(params, self._defaults_from(locals()), process_group)
+
+    def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
+        if chosen["shortcuts"]:
+            return DefaultMethod
+        if chosen["lipschitz"] is None or (chosen["radius"] is None and chosen["eta"] is None):
+            raise ValueError("shortcuts=False runs Algorithm 4 as printed, which needs lipschitz, and radius or eta.")
+        return OptimalMethod

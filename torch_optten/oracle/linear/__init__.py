@@ -1,0 +1,1 @@
+"""The fast path: models in which a constant matrix meets a parameter."""

@@ -1,0 +1,82 @@
+"""A linear layer: the place where a constant matrix meets some of the parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .matrix import Matrix
+
+
+class Selection(NamedTuple):
+    """A strided view of the flat vector."""
+
+    offset: int
+    shape: tuple[int, ...]
+    stride: tuple[int, ...]
+
+    def of(self, x: Tensor) -> Tensor:
+        return x.as_strided(self.shape, self.stride, x.storage_offset() + self.offset)
+
+
+class Block(NamedTuple):
+    """The coordinates of a layer: weights (K, d), and perhaps a bias (K, 1)."""
+
+    weight: Selection
+    bias: Selection | None
+
+    @property
+    def outputs(self) -> int:
+        return self.weight.shape[0]
+
+    @property
+    def columns(self) -> int:
+        return self.weight.shape[1]
+
+    def index(self, positions: Tensor) -> Tensor:
+        """The block's entries of `positions`: one row for each output, with the bias first."""
+        weight = self.weight.of(positions)
+        return weight.contiguous() if self.bias is None else torch.cat([self.bias.of(positions), weight], 1)
+
+
+class RowCurvature(NamedTuple):
+    """The Hessian of a loss in the K outputs of each row. Both parts are (K, n)."""
+
+    diagonal: Tensor
+    coupling: Tensor | None = None  # c, where the entries off the diagonal are -c_j c_k
+
+
+@dataclass(eq=False)
+class Layer:
+    """z = W X^T + b + offset."""
+
+    block: Block
+    matrix: Matrix
+    offset: Tensor | None = None
+
+    def at(self, x: Tensor) -> Tensor:
+        z = self.lift(x)
+        return z if self.offset is None else z.add_(self.offset)
+
+    def lift(self, v: Tensor) -> Tensor:
+        """How z changes along v."""
+        weight, bias = self.block
+        z = self.matrix.forward(weight.of(v))
+        return z if bias is None else z.add_(bias.of(v))
+
+    def lower(self, u: Tensor, out: Tensor) -> None:
+        """Add the adjoint of `lift` to `out`."""
+        weight, bias = self.block
+        weight.of(out).add_(self.matrix.backward(u))
+        if bias is not None:
+            bias.of(out).add_(u.sum(1, keepdim=True))
+
+    def lower_bound(self, size: float, out: Tensor) -> None:
+        """Add, to `out`, a bound on each sum of absolute values in `lower`, for any u of norm `size`."""
+        weight, bias = self.block
+        weight.of(out).add_(self.matrix.column_norms * size)
+        if bias is not None:
+            bias.of(out).add_(self.matrix.n**0.5 * size)

@@ -1,0 +1,150 @@
+"""The preconditioner of a loss with linear layers, and when to rebuild it.
+
+It is rebuilt once the Lanczos steps lost to its age have cost as much as a new one, and replaced by
+a richer kind once the steps so far would have paid for that.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .linear import gram
+from .linear.factor import Factor, factorise, solver
+from .linear.gram import Kind
+from .protocol import Point, Product
+from .ranks import Ranks
+from .replay import SumEngine
+from .survey import Survey
+
+Visit = Callable[[SumEngine, Point], None]
+Source = Callable[[Point, Visit], None]  # shows this rank's loss at a point, batch by batch
+
+FIRST_BUILD = 12.0  # products that the first preconditioner may cost
+EXACT_PRODUCTS = 2.0  # what a solve takes when the preconditioner is whole and new
+STALE_SHARE = 0.3  # of the products under a partial preconditioner is put down to its age
+SAVED_SHARE = 0.5  # and this share to its kind
+LEAST_PATIENCE = 8
+# Damping, relative to the diagonal, for a singular Hessian and for the rounding of the statistics and the gradient:
+DAMPING_DOUBLE = 1e-10
+DAMPING_SINGLE_GRAM = 1e-6
+DAMPING_SINGLE = 3e-4
+
+
+@dataclass
+class PreconditionerMemory:
+    """All that decides the next preconditioner, and the current one."""
+
+    layout: str = ""  # the blocks that the factors belong to
+    kind: int = 0
+    damping: float = 1.0
+    factors: list[Factor] = field(default_factory=list)
+    rest: Tensor | None = None  # P^-1 outside the blocks
+    waste: float = 0.0  # cost of the products lost to its age
+    spent: float = 0.0  # cost of all the products under this kind
+
+
+@dataclass
+class Metric:
+    solve: Product
+    damping: float
+    trusted: bool
+    patience: int
+
+
+class Preconditioning:
+    def __init__(
+        self, survey: Survey, source: Source, memory: PreconditionerMemory, ranks: Ranks, trusted: bool, eps: float
+    ) -> None:
+        self._survey, self._source, self._memory, self._ranks = survey, source, memory, ranks
+        self._trusted, self._single = trusted and survey.closed_form, eps > torch.finfo(torch.float64).eps
+        self._kinds = survey.kinds()
+        self._costs = {kind: survey.build_cost(kind) for kind in self._kinds}
+        self._steps = {kind: survey.step_cost(kind) for kind in self._kinds}
+        self._layout = repr([*survey.rows, *self._kinds])
+        self._index: list[Tensor] = []
+        self._metric: Metric | None = None
+        self._built_at: Tensor | None = None
+
+    def at(self, point: Point, products: int, refresh: bool) -> Metric | None:
+        """`products` is what the previous solve took. With `refresh`, None means that nothing changed."""
+        memory, costs = self._memory, self._costs
+        if not self._index:
+            positions = torch.arange(len(point.x), device=point.x.device)
+            self._index = [block.index(positions) for block in self._survey.rows]
+        if memory.layout != self._layout:
+            affordable = [kind for kind in self._kinds if costs[kind] <= FIRST_BUILD * self._survey.product_cost]
+            memory.spent = 0.0
+            return self._build(max(affordable, default=Kind.DIAGONAL), point)
+        kind = Kind(memory.kind)
+        lost = max(0.0, products - EXACT_PRODUCTS) if self._is_whole(kind) else STALE_SHARE * products
+        memory.waste += lost * self._steps[kind]
+        memory.spent += products * self._steps[kind]
+        richer = [other for other in self._richer(kind) if costs[other] <= SAVED_SHARE * memory.spent]
+        if richer:
+            memory.spent = 0.0
+            return self._build(max(richer), point)
+        if refresh:
+            return None if self._built_at is point.x else self._build(kind, point)
+        if memory.waste + lost * self._steps[kind] >= costs[kind]:  # the next solve would lose as much again
+            return self._build(kind, point)
+        self._metric = self._metric or self._assemble(point.x)
+        return self._metric
+
+    def _richer(self, kind: Kind) -> list[Kind]:
+        """Those whose solves would not eat the saving."""
+        return [k for k in self._kinds if k > kind and (self._is_whole(k) or self._steps[k] < 1.5 * self._steps[kind])]
+
+    def _is_whole(self, kind: Kind) -> bool:
+        survey = self._survey
+        return all(survey.kind_for(block, kind) is survey.kind_for(block, Kind.FULL) for block in survey.rows)
+
+    def _build(self, wanted: Kind, point: Point) -> Metric | None:
+        survey, memory, x = self._survey, self._memory, point.x
+        size = len(x) + survey.size(wanted)
+
+        def local() -> Tensor:
+            total = x.new_zeros(size, dtype=torch.float64)
+            self._source(point, lambda engine, there: survey.accumulate(wanted, engine, there, total))
+            return total
+
+        diagonal, statistics = survey.unpack(wanted, self._ranks.mean(local, size, x.device))
+        kinds = {block: survey.kind_for(block, wanted) for block in survey.rows}
+        single = any(gram.is_single(kind, block.outputs, block.columns) for block, kind in kinds.items())
+        damping = DAMPING_SINGLE if self._single else DAMPING_SINGLE_GRAM if single else DAMPING_DOUBLE
+        factors = []
+        for (block, kind), index in zip(kinds.items(), self._index, strict=True):
+            penalty = diagonal[index]
+            shift_free = self._trusted and survey.softmax[block] and bool((penalty == penalty[0]).all())
+            factors.append(factorise(kind, statistics[block], penalty, damping, shift_free))
+        covered = sum(index.numel() for index in self._index) == len(x)
+        memory.rest = None if covered else torch.where(diagonal > 0, 1 / diagonal, 1.0)
+        memory.layout, memory.kind, memory.damping, memory.factors = self._layout, int(wanted), damping, factors
+        memory.waste, self._built_at = 0.0, x
+        self._metric = self._assemble(x)
+        return self._metric
+
+    def _assemble(self, x: Tensor) -> Metric:
+        memory, kind = self._memory, Kind(self._memory.kind)
+        parts = [
+            (index.view(-1), index.shape, solver({name: t.to(x.device) for name, t in factor.items()}))
+            for index, factor in zip(self._index, memory.factors, strict=True)
+        ]
+        rest = None if memory.rest is None else memory.rest.to(x.device)
+
+        def solve(v: Tensor) -> Tensor:
+            wide = v.double()
+            out = torch.empty_like(wide) if rest is None else wide * rest
+            for index, shape, part in parts:
+                out.index_copy_(0, index, part(wide.index_select(0, index).view(shape)).view(-1))
+            return out.to(v.dtype)
+
+        better = [kind] if self._is_whole(kind) else self._richer(kind)
+        price = min([self._costs[other] for other in better], default=math.inf) / self._steps[kind]
+        patience = max(LEAST_PATIENCE, int(min(price / SAVED_SHARE + 1, sys.maxsize)))
+        return Metric(solve, memory.damping, self._trusted, patience)
