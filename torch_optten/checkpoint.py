@@ -119,7 +119,10 @@ def _restore(
         if any(entry[key].shape != p.shape for p, entry in entries.items() for key in ("x", "x_f")):
             raise RuntimeError("x or x_f does not have its parameter's shape")
         x, x_f = (parameters.join([entries[p][key] for p in parameters.tensors]) for key in ("x", "x_f"))
-        moved = lambda fields: {k: v.to(x).view_as(x) if isinstance(v, Tensor) else v for k, v in fields.items()}
+
+        def moved(fields: dict[str, Any]) -> dict[str, Any]:
+            return {k: v.to(x_f).view_as(x_f) if isinstance(v, Tensor) else v for k, v in fields.items()}
+
         kept = moved(kept)
         point = Point.at(x_f, kept["loss"], kept["grad"])
         method = solver.method = kinds[kept["name"]](Settings(**kept["settings"]), point)

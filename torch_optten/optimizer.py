@@ -64,7 +64,8 @@ class OptimalTensorOptimizer(Shell):
         engine: str = "auto",
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
     ) -> None:
-        super().__init__(params, self._defaults_from(locals()), process_group)
+        defaults = {k: v for k, v in locals().items() if k not in ("self", "params", "process_group", "__class__")}
+        super().__init__(params, defaults, process_group)
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
         if chosen["shortcuts"]:

@@ -58,7 +58,7 @@ def settings(options: dict[str, Any]) -> Settings:
 
 
 def preferences(options: dict[str, Any]) -> Preferences:
-    return Preferences(ENGINES[options["engine"]], options["memory_budget"], options["precondition"])
+    return Preferences(ENGINES[options["engine"]], options["memory_budget"], options.get("precondition", True))
 
 
 def _value(name: str, value: Any) -> Any:

@@ -39,11 +39,6 @@ class Shell(torch.optim.Optimizer):
         self._reset(Solver(), None, LadderMemory())
         super().__init__(params, defaults | plain)
 
-    @staticmethod
-    def _defaults_from(arguments: dict[str, Any]) -> dict[str, Any]:
-        """The options among a constructor's `locals()`."""
-        return {k: v for k, v in arguments.items() if k not in ("self", "params", "process_group", "__class__")}
-
     def _reset(self, solver: Solver, parameters: Parameters | None, ladder: LadderMemory) -> None:
         self._solver, self._parameters, self._ladder_memory = solver, parameters, ladder
         self._layouts, self._ranks, self._engine_reason = Layouts(), Ranks(self._given_ranks.group), ladder.reason

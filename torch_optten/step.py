@@ -157,8 +157,9 @@ class Step:
         self._accepted = point
 
     def _continues(self, oracle: EngineOracle, method: Method, point: Point) -> bool:
-        old, tolerances = method.state.x_f, {"tolerance_grad": None, "tolerance_change": None}
-        if dataclasses.replace(method.settings, **tolerances) != dataclasses.replace(self.settings, **tolerances):
+        old = method.state.x_f
+        essence = lambda settings: dataclasses.replace(settings, tolerance_grad=None, tolerance_change=None)
+        if essence(method.settings) != essence(self.settings):
             return False
         if not self.same_parameters or (old.x.dtype, old.x.device) != (point.x.dtype, point.x.device):
             return False

@@ -95,7 +95,9 @@ class Shortcut:
         metric, memory = self._metric, self.memory
         g = self.point.grad if self._free is None else self.point.grad * self._free
         limit = self.taylor.max_products(1 if metric is None else 2)
-        krylov = self._krylov = Lanczos(self._held(self.taylor.hvp), g, limit, metric and self._held(metric.solve))
+        krylov = self._krylov = Lanczos(
+            self._held(self.taylor.hvp), g, limit, self._held(metric.solve) if metric else None
+        )
         test = self._test = Decrement(self.oracle, self.taylor, metric, self._progress, self._level)
 
         def enough() -> bool:
@@ -281,7 +283,7 @@ class Shortcut:
         limit = min(SADDLE_PRODUCTS, self.taylor.max_products(2) - 1)
         if limit < 1:
             return None
-        krylov = Lanczos(self.taylor.hvp, torch.zeros_like(x), limit, metric and metric.solve)
+        krylov = Lanczos(self.taylor.hvp, torch.zeros_like(x), limit, metric.solve if metric else None)
         krylov.grow(lambda: False)
         if not clearly_indefinite(krylov, self.taylor.accuracy, self._test.damping):
             return None

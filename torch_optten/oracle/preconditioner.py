@@ -76,7 +76,7 @@ class Preconditioning:
         memory, costs = self._memory, self._costs
         if not self._index:
             positions = torch.arange(len(point.x), device=point.x.device)
-            self._index = [block.index(positions) for block in self._survey.rows]
+            self._index = [block.entries(positions) for block in self._survey.rows]
         if memory.layout != self._layout:
             affordable = [kind for kind in self._kinds if costs[kind] <= FIRST_BUILD * self._survey.product_cost]
             memory.spent = 0.0

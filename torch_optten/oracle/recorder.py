@@ -126,7 +126,8 @@ class Recorder:
         return result
 
     def _reaches_parameters(self, start: Any) -> bool:
-        stack, seen = [start], set()
+        stack = [start]
+        seen: set[Any] = set()
         for _ in range(MAX_GRAPH_NODES):
             if not stack:
                 self._foreign |= seen

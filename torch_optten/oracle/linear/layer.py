@@ -36,7 +36,7 @@ class Block(NamedTuple):
     def columns(self) -> int:
         return self.weight.shape[1]
 
-    def index(self, positions: Tensor) -> Tensor:
+    def entries(self, positions: Tensor) -> Tensor:
         """The block's entries of `positions`: one row for each output, with the bias first."""
         weight = self.weight.of(positions)
         return weight.contiguous() if self.bias is None else torch.cat([self.bias.of(positions), weight], 1)

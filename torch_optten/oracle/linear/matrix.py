@@ -179,7 +179,7 @@ class Sparse(Matrix):
 def laid_out(X: Tensor, outputs: int, convert: bool = True) -> Matrix:
     """The best layout for X. With `convert` off, a dense matrix stays as it is."""
     if X.layout is not torch.strided:
-        return Sparse(_to_scipy(X), X.device)
+        return Sparse(to_scipy(X), X.device)
     if convert and X.is_cpu and cost.worth_compressing(len(X), X.shape[1], 0.0, outputs):
         sample = _strided_rows(X)
         if cost.worth_compressing(len(X), X.shape[1], sample.count_nonzero().item() / sample.numel(), outputs):
@@ -244,7 +244,7 @@ def _compressed(X: Tensor) -> Any:
     return scipy.sparse.csr_matrix((np.concatenate(values), np.concatenate(columns), np.concatenate(ends)), (n, d))
 
 
-def _to_scipy(X: Tensor) -> Any:
+def to_scipy(X: Tensor) -> Any:
     if X.layout is torch.sparse_csr:
         parts = X.values(), X.col_indices(), X.crow_indices()
         matrix = scipy.sparse.csr_matrix(tuple(part.cpu().numpy() for part in parts), X.shape)

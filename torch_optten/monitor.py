@@ -1,0 +1,144 @@
+"""Watching a run: curves in TensorBoard, and a progress bar. Neither calls the closure."""
+
+from __future__ import annotations
+
+import abc
+import importlib
+import math
+import os
+from typing import Any, TypeVar
+
+import torch
+
+from .record import Record
+from .shell import Shell
+from .solver import Solver
+
+Self = TypeVar("Self", bound="_Monitor")
+
+TAGS = {  # of the record's fields
+    "convergence/loss": "loss",
+    "convergence/grad_norm": "grad_norm",
+    "method/beta": "beta",
+    "method/schedule": "schedule",
+    "method/M": "M",
+    "method/step_length": "step_length",
+    "method/inner_iterations": "inner_iterations",
+    "work/hvps": "hvps",
+    "work/oracle_calls": "oracle_calls",
+    "work/closure_calls": "closure_calls",
+}
+LAYOUT = {"A-HPE": {"beta and its schedule": ["Multiline", ["method/beta", "method/schedule"]]}}
+LARGEST = torch.finfo(torch.float32).max  # event files hold float32
+
+
+class _Monitor(abc.ABC):
+    """Sees every outer iteration until it is closed. Under `torch.distributed`, only rank 0 shows anything."""
+
+    def __init__(self, opt: Shell | Solver) -> None:
+        if not isinstance(opt, Shell | Solver):
+            raise TypeError(f"{type(self).__name__} needs an optimizer of torch_optten, not {type(opt).__name__}.")
+        self._opt = opt
+        self._handle = opt.register_iteration_hook(self._see)
+
+    def __enter__(self: Self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._handle.remove()
+
+    def _see(self, record: Record) -> None:
+        if isinstance(self._opt, Solver) or self._opt._ranks.is_first:
+            self._show(record)
+
+    @abc.abstractmethod
+    def _show(self, record: Record) -> None: ...
+
+
+class TensorBoardMonitor(_Monitor):
+    """Writes a point for every outer iteration, to a folder or to a `SummaryWriter`, which it leaves open.
+
+    With a `radius`, here or in the optimizer, it also writes the bound on the gap.
+    """
+
+    def __init__(self, opt: Shell | Solver, log_dir_or_writer: Any, *, radius: float | None = None) -> None:
+        self._writer: Any = log_dir_or_writer if hasattr(log_dir_or_writer, "add_scalar") else None
+        self._log_dir = None
+        if radius is not None and not 0 < radius < math.inf:
+            raise ValueError(f"radius must be positive and finite, but it is {radius}.")
+        if self._writer is None:
+            if not isinstance(log_dir_or_writer, str | os.PathLike):
+                raise TypeError(f"Give a folder or a SummaryWriter to log to, not {log_dir_or_writer!r}.")
+            self._log_dir = os.fspath(log_dir_or_writer)
+            if os.path.isfile(self._log_dir):
+                raise NotADirectoryError(f"{self._log_dir} is a file. TensorBoard logs need a folder.")
+            _needed("tensorboard")
+        self._radius, self._begun = radius, False
+        super().__init__(opt)
+
+    def close(self) -> None:
+        super().close()
+        if self._log_dir is not None and self._writer is not None:
+            self._writer.close()
+
+    def _show(self, record: Record) -> None:
+        solver = self._opt if isinstance(self._opt, Solver) else self._opt._solver
+        assert solver.method is not None
+        if not self._begun:
+            self._begin(record, vars(solver.method.settings))
+        values = {tag: getattr(record, field) for tag, field in TAGS.items()} | {"work/seconds": solver.seconds}
+        radius = self._radius or solver.method.settings.radius
+        if radius is not None:
+            values["convergence/gap_bound"] = solver.gap_bound(radius)
+        for tag, value in values.items():
+            if math.isfinite(value):
+                self._writer.add_scalar(tag, min(max(value, -LARGEST), LARGEST), record.iteration)
+        self._writer.flush()  # so that nothing is lost, however the run ends
+
+    def _begin(self, record: Record, settings: dict[str, Any]) -> None:
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            # After a resume, points that an interrupted run wrote beyond its checkpoint give way.
+            self._writer = SummaryWriter(self._log_dir, purge_step=record.iteration if record.iteration > 1 else None)
+        if isinstance(self._opt, Shell):
+            group = self._opt.param_groups[0]
+            settings = {"optimizer": type(self._opt).__name__} | {name: group.get(name) for name in self._opt.defaults}
+        rows = [f"| {name} | {value} |" for name, value in settings.items()]
+        self._writer.add_text("settings", "\n".join(["| setting | value |", "|---|---|", *rows]), record.iteration)
+        self._writer.add_custom_scalars(LAYOUT)
+        self._begun = True
+
+
+class ProgressBar(_Monitor):
+    """A tqdm bar of the outer iterations, with the loss and the gradient norm. Other keywords go to tqdm."""
+
+    def __init__(self, opt: Shell | Solver, **tqdm_options: Any) -> None:
+        self._tqdm, self._options = _needed("tqdm.auto").tqdm, tqdm_options
+        self._bar: Any = None
+        super().__init__(opt)
+
+    def close(self) -> None:
+        super().close()
+        if self._bar is not None:
+            self._bar.close()
+
+    def _show(self, record: Record) -> None:
+        figures = {"loss": f"{record.loss:.10g}", "grad_norm": f"{record.grad_norm:.2e}"}
+        if self._bar is None:
+            self._bar = self._tqdm(**{"initial": record.iteration - 1, "postfix": figures} | self._options)
+        self._bar.set_postfix(figures, refresh=False)
+        self._bar.update()
+
+
+def _needed(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs the {package} package, which torch-optten's `monitor` extra installs."
+        ) from error
