@@ -13,7 +13,7 @@ from torch import Tensor
 from ..oracle.protocol import Oracle, Point, norm
 from .ahpe import AHPEState
 from .rounding import loss_noise
-from .stopping import at_minimum, looks_unbounded
+from .stopping import at_minimum, looks_unbounded, overflowing
 
 
 class Status(enum.Enum):
@@ -97,7 +97,7 @@ class Method(abc.ABC):
             sequence.k += 1
             sequence.progress += old.x_f.loss - new.x_f.loss if iteration.decrease is None else iteration.decrease
             if sequence.x_scale == 0:
-                sequence.loss_scale = max(abs(sequence.start_loss), sequence.progress)
+                sequence.loss_scale = max(abs(sequence.start_loss), min(sequence.progress, overflowing(new.x) ** 0.8))
                 sequence.x_scale = max(1.0, norm(sequence.x0), norm(new.x_f.x - sequence.x0))
             if looks_unbounded(new.x_f, sequence.x0, sequence.loss_scale, sequence.progress, sequence.x_scale):
                 status, reason, sequence.certified = Status.UNBOUNDED, "the loss falls without bound", False

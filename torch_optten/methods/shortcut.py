@@ -25,6 +25,8 @@ FORCING = 0.1  # the loosest relative residual of a solve
 MAX_TRIALS = 60
 MAX_HOLDS = 3  # times that a clamp may send one iteration back to the solve
 MAX_IDLE = 8  # iterations that move neither the loss nor the decrement before a run ends
+# A run crawls, as along a kink, if a window of iterations gains these shares of the least decrement and of the loss:
+WINDOW, CRAWL_OF_DECREMENT, CRAWL_OF_LOSS = 24, 1e-3, 1e-6
 SADDLE_PRODUCTS = 20
 SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
 
@@ -37,6 +39,9 @@ class ShortcutMemory:
     products: int = 0  # of the latest solve
     idle: int = 0
     least_decrement: float = math.inf
+    window: int = 0  # iterations of the current window, what they gained, and their least decrement
+    window_gain: float = 0.0
+    window_decrement: float = math.inf
     scale: Tensor | None = None  # of the diagonal preconditioner, if one was needed
     scaling_wait: int = 0  # iterations until the scaling may be examined again
 
@@ -234,7 +239,18 @@ class Shortcut:
         moving = outcome.decrease > max(outcome.noise, self._test.level) or decrement < 0.8 * memory.least_decrement
         memory.least_decrement = decrement if moving else min(decrement, memory.least_decrement)
         memory.idle = 0 if moving else memory.idle + 1
-        return memory.idle >= MAX_IDLE
+        return self._crawls(outcome, decrement) or memory.idle >= MAX_IDLE
+
+    def _crawls(self, outcome: Outcome, decrement: float) -> bool:
+        memory, consistent = self.memory, self.oracle.consistent
+        if memory.window == WINDOW:
+            memory.window, memory.window_gain, memory.window_decrement = 0, 0.0, math.inf
+        memory.window += 1
+        memory.window_gain += self.point.loss - outcome.point.loss if consistent else outcome.decrease
+        memory.window_decrement = min(memory.window_decrement, decrement)
+        size = min(self._progress, abs(self.point.loss)) if consistent else self._progress
+        slow = min(CRAWL_OF_DECREMENT * memory.window_decrement, CRAWL_OF_LOSS * size)
+        return memory.window == WINDOW and memory.window_gain <= slow
 
     def _give_up(self, outcome: Outcome) -> Outcome:
         """No progress is to be had. That is convergence only if the loss is too noisy to show the decrement."""

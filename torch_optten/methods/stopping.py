@@ -112,6 +112,10 @@ def looks_unbounded(point: Point, start: Tensor, loss_scale: float, progress: fl
     """Whether the loss has fallen below zero, and on, past any scale that the start suggested."""
     if point.loss >= 0 or progress <= 10 * loss_scale:
         return False
-    limit = torch.finfo(start.dtype).max
-    too_low = progress > FAR * FAR * max(loss_scale, 1.0) or point.loss < -(limit**0.75)
+    too_low = progress > FAR * FAR * max(loss_scale, 1.0) or point.loss < -overflowing(start)
     return too_low or norm(point.x - start) > FAR * x_scale
+
+
+def overflowing(like: Tensor) -> float:
+    """The size from which squares overflow."""
+    return math.sqrt(torch.finfo(like.dtype).max)

@@ -35,6 +35,7 @@ class LadderMemory:
     level: int = 0
     reason: str = ""
     consistent: bool = True
+    guided: bool = True  # the tape's gradient was never seen to differ from the closure's
     mismatches: int = 0  # closing runs in a row that contradicted a tape
 
     def demote(self, failure: EngineFailure) -> None:
@@ -91,25 +92,29 @@ class Ladder:
             if level >= Level.AUTOGRAD:
                 engine = CLOSURE_ENGINES[level](self._runner)
                 return self._oracle(engine, False), opening
+            differs = False
             try:
                 oracle, point = self._from_tape(level, opening.x)
                 if agrees(oracle, point, opening):
                     return oracle, point
                 failure = EngineFailure(Level(oracle.engine.level + 1), "the tape does not reproduce the closure")
+                differs = oracle.engine.level is Level.REPLAY
             except EngineFailure as raised:
                 failure = raised
             reused = any(row[0] for row in self._ranks.gather([self._layouts.reused], opening.x.device))
             self.forget_layouts()
             if not reused:  # else the data changed in place, and fresh layouts will do
                 self._memory.demote(failure)
+                self._memory.guided &= not differs
         raise AssertionError("every failure moves down the ladder")
 
     def precondition(self, oracle: EngineOracle, x: Tensor, memory: PreconditionerMemory) -> None:
         """Give the oracle a preconditioner, if the loss has linear layers.
 
-        A tape that cannot stand in for the closure may still be a good guide to its curvature.
+        A tape that cannot stand in for the closure may still be a good guide to its curvature. Not if the
+        closure alters the gradient: it may be keeping the steps in a subspace, which a preconditioner would leave.
         """
-        if not self._wishes.precondition:
+        if not (self._wishes.precondition and self._memory.consistent and self._memory.guided):
             return
         engine, survey = oracle.engine, self._streamed if self._spilled else Survey()
         source: Source = self._batches

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -94,7 +94,12 @@ class Expansion:
         oracle = self._oracle
         if oracle.preconditioning is None or (oracle.engine.level >= Level.STREAMING and oracle.spare() < 4):
             return None  # its statistics may take a run of the closure
-        return oracle.preconditioning.at(self.point, products, refresh)
+        metric = oracle.preconditioning.at(self.point, products, refresh)
+        if metric is None or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
+            return metric
+        # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.
+        free, solve = self.point.grad != 0, metric.solve
+        return replace(metric, solve=lambda v: solve(v * free) * free)
 
     def max_products(self, vectors_each: int) -> int:
         oracle, x = self._oracle, self.point.x
