@@ -12,6 +12,7 @@ from typing import Any
 from torch.utils.hooks import RemovableHandle
 
 from .methods.base import Iteration, Method, Settings, Status
+from .methods.rounding import vanished
 from .oracle.checks import audit
 from .oracle.engine import Counts
 from .oracle.oracle import EngineOracle
@@ -71,7 +72,7 @@ class Solver:
                 if self._finished(method):
                     return
                 if method.sequence.k >= self.next_audit:
-                    audit(oracle, method.state.x_f, method.settings.order)
+                    _audit(oracle, method)
                     self.next_audit = max(FIRST_REPEAT_AUDIT, 2 * method.sequence.k)
                 old, iteration = method.state, method.iterate(oracle)
                 method.commit(oracle, iteration)
@@ -81,7 +82,7 @@ class Solver:
                     self.report(oracle, iteration, norm(method.state.x_f.x - old.x_f.x))
                     announce()
                 if method.status is Status.STALLED:
-                    audit(oracle, method.state.x_f, method.settings.order)
+                    _audit(oracle, method)
                 if _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change):
                     return
         except OutOfEvaluations:
@@ -124,6 +125,12 @@ class Solver:
         if checked and method.state.x_f.grad.abs().max().item() <= (tolerance or 0.0):
             method.status, method.reason = Status.CONVERGED, "no entry of the gradient exceeds tolerance_grad"
         return method.status is not Status.RUNNING
+
+
+def _audit(oracle: EngineOracle, method: Method) -> None:
+    point = method.state.x_f
+    if not vanished(point, method.sequence.progress, 10 * math.sqrt(oracle.accuracy)):
+        audit(oracle, point, method.settings.order)
 
 
 def _changed_little(old: Point, new: Point, tolerance: float | None) -> bool:

@@ -103,7 +103,7 @@ class DefaultMethod(Method):
         unseen = memory.lipschitz == 0 and given.order > 2
         if estimated and (unseen or state.beta < self._schedule()):
             self._probe(oracle, state.x_f, norm(state.x_f.x - self.state.x_f.x))
-        inner_iterations = 0
+        inner_iterations, cap = 0, INNER_CAP_ESTIMATED if estimated and given.eta is None else MAX_INNER_ITERATIONS
         for _ in range(MAX_PLANS):
             target, (lipschitz, M) = self._schedule(), self._constants()
             if not state.beta < target < math.inf or M == 0:
@@ -119,7 +119,7 @@ class DefaultMethod(Method):
                 M,
                 given.sigma,
                 estimate=lipschitz if estimated else None,
-                cap=INNER_CAP_ESTIMATED if estimated and given.eta is None else MAX_INNER_ITERATIONS,
+                cap=min(cap, MAX_INNER_ITERATIONS - inner_iterations),
             )
             inner_iterations += inner.iterations
             if inner.indefinite:

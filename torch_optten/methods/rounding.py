@@ -30,6 +30,11 @@ def measured_loss_noise(oracle: Oracle, point: Point) -> float:
     return noise
 
 
+def vanished(point: Point, progress: float, share: float) -> bool:
+    """Whether the loss is down to `share` of its scale. Its rounding is then that of its terms, not its own."""
+    return abs(point.loss) < share * min(progress, 1.0)
+
+
 def outside_slopes(change: float, first: float, last: float) -> float:
     """How far a change in f lies outside the slopes at the two ends. Zero for convex f, kinks included."""
     return max(0.0, min(first, last) - change, change - max(first, last))

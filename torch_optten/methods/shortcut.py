@@ -14,7 +14,7 @@ from ..subproblem.lanczos import Lanczos, Solution
 from ..subproblem.scaling import Scaling, equilibrate
 from .base import Status
 from .line import Judge
-from .rounding import clearly_indefinite, lipschitz_ratio
+from .rounding import clearly_indefinite, lipschitz_ratio, vanished
 from .stopping import Decrement, curvature_holds
 
 ACCEPT = 0.01  # share of the predicted decrease that a step must achieve
@@ -236,21 +236,24 @@ class Shortcut:
 
     def _is_idle(self, outcome: Outcome, decrement: float) -> bool:
         memory = self.memory
-        moving = outcome.decrease > max(outcome.noise, self._test.level) or decrement < 0.8 * memory.least_decrement
+        faint = max(outcome.noise, self._test.level)
+        if vanished(self.point, self._progress, 32 * self.oracle.eps):
+            faint = max(faint, abs(self.point.loss) / 10)
+        moving = outcome.decrease > faint or decrement < 0.8 * memory.least_decrement
         memory.least_decrement = decrement if moving else min(decrement, memory.least_decrement)
         memory.idle = 0 if moving else memory.idle + 1
         return self._crawls(outcome, decrement) or memory.idle >= MAX_IDLE
 
     def _crawls(self, outcome: Outcome, decrement: float) -> bool:
         memory, consistent = self.memory, self.oracle.consistent
-        if memory.window == WINDOW:
-            memory.window, memory.window_gain, memory.window_decrement = 0, 0.0, math.inf
         memory.window += 1
         memory.window_gain += self.point.loss - outcome.point.loss if consistent else outcome.decrease
         memory.window_decrement = min(memory.window_decrement, decrement)
         size = min(self._progress, abs(self.point.loss)) if consistent else self._progress
         slow = min(CRAWL_OF_DECREMENT * memory.window_decrement, CRAWL_OF_LOSS * size)
-        return memory.window == WINDOW and memory.window_gain <= slow
+        if memory.window >= WINDOW and memory.window_gain > slow:
+            memory.window, memory.window_gain, memory.window_decrement = 0, 0.0, math.inf
+        return memory.window >= WINDOW
 
     def _give_up(self, outcome: Outcome) -> Outcome:
         """No progress is to be had. That is convergence only if the loss is too noisy to show the decrement."""
