@@ -140,6 +140,44 @@ def _flights() -> Problem:
     return Problem(X, (table.arr_delay > 15).to_numpy(int), "binomial")
 
 
+def _from_table(package: str, item: str, target: str, family: str) -> Problem:
+    table = _table(package, item).dropna()
+    y = table[target].to_numpy(float) if family == "poisson" else pd.factorize(table[target], sort=True)[0]
+    return Problem(_dummies(table.drop(columns=target)), y, family)
+
+
+def _labelled(X: Any, classes: int, sharpness: float, rng: np.random.Generator) -> Problem:
+    scores = X @ rng.normal(size=(X.shape[1], classes))
+    y = (sharpness * scores / scores.std() + rng.gumbel(size=scores.shape)).argmax(1)
+    return Problem(X, y, "binomial" if classes == 2 else "multinomial")
+
+
+def correlated(n: int, d: int, classes: int) -> Problem:
+    """Synthetic and dense, with a spectrum that decays as that of embeddings does."""
+    rng = np.random.default_rng(0)
+    mixing = np.linalg.qr(rng.normal(size=(d, d)))[0] / np.arange(1, d + 1)[:, None] ** 0.7
+    return _labelled((rng.normal(size=(n, d)) + 0.5) @ mixing * d**0.3, classes, 3.0, rng)
+
+
+def wide_sparse(n: int, d: int, per_row: int = 20) -> Problem:
+    """Synthetic, with column frequencies that fall off as those of words do."""
+    rng = np.random.default_rng(0)
+    columns = np.minimum(d ** rng.random(n * per_row), d).astype(np.int32) - 1
+    X = scipy.sparse.csr_matrix((rng.random(n * per_row), columns, np.arange(n + 1) * per_row), (n, d))
+    X.sum_duplicates()
+    return _labelled(X, 2, 2.0, rng)
+
+
+OTHERS: dict[str, Callable[[], Problem]] = {  # other shapes, to show that nothing is fitted to the ten
+    "wine": lambda: Problem(*datasets.load_wine(return_X_y=True), "multinomial"),
+    "credit": lambda: _from_table("modeldata", "credit_data", "Status", "binomial"),
+    "churn": lambda: _from_table("modeldata", "mlc_churn", "churn", "binomial"),
+    "visits": lambda: _from_table("AER", "NMES1988", "visits", "poisson"),
+    "fertility": lambda: _from_table("AER", "Fertility", "morekids", "binomial"),
+    "tall": lambda: correlated(300_000, 30, 2),
+    "wide": lambda: wide_sparse(50_000, 100_000),
+    "embeddings": lambda: correlated(10_000, 256, 30),
+}
 PACKAGED: dict[str, Callable[[], Problem]] = {
     "cancer": lambda: Problem(*datasets.load_breast_cancer(return_X_y=True), "binomial"),
     "digits": lambda: Problem(*datasets.load_digits(return_X_y=True), "multinomial"),
@@ -155,8 +193,8 @@ NAMES = ["cancer", "digits", "a9a", "w8a", "doctor", "lending", "diamonds", "mni
 
 def load(name: str, folder: Path | None = None) -> Problem:
     """a9a and w8a are read from `folder`."""
-    if name in PACKAGED:
-        return PACKAGED[name]()
+    if name in PACKAGED | OTHERS:
+        return (PACKAGED | OTHERS)[name]()
     for suffix in ("", ".xz", ".bz2", ".gz", ".txt") if folder else ():
         if (path := Path(folder or "") / f"{name}{suffix}").is_file():
             return read_libsvm(path)

@@ -10,8 +10,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .methods.base import Settings
+from .methods.base import Settings, Status
 from .methods.default import DefaultMethod
+from .methods.stopping import at_minimum
 from .oracle.linear.families import Binomial, Family, Softmax
 from .oracle.linear.layer import Block, Layer, Selection
 from .oracle.linear.matrix import Matrix, Sparse, canonical, laid_out, shared_tensor
@@ -75,6 +76,9 @@ class LinearFit:
 
         with torch.no_grad():
             solver.run(oracle, max_iter, announce)
+            method = solver.method
+            if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):
+                method.status = Status.CONVERGED  # the budget was just enough
 
     def coefficients(self) -> np.ndarray:
         return self._path[-1].view(self._layer.block.outputs, -1).cpu().numpy().copy()

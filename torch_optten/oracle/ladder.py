@@ -71,7 +71,9 @@ class Ladder:
         facts = [level, run.wrote_grad, run.point.edited, recorder.eps, run.skipped, run.reached]
         levels, wrote, edited, eps, skipped, reached = zip(*self._ranks.gather(facts, x.device), strict=True)
         self._level, self._accuracy = Level(int(max(levels))), max(self._parameters.eps, *eps)
-        self._spilled = recorder.spilled
+        self._spilled = self._level is Level.STREAMING  # on any rank, so that all call their closures alike
+        if self._spilled and not recorder.spilled:
+            self._survey_batch(x)(self._tape)
         self._obstacle = self._obstacle if level == self._level else "another rank's closure needs this engine"
         runner.may_skip, run.skipped, run.reached = run.skipped, all(skipped), any(reached)
         if any(wrote) and self._memory.consistent:

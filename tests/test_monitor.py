@@ -1,0 +1,103 @@
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar import layout_pb2
+from torch.utils.tensorboard import SummaryWriter
+
+from tests.helpers import data, fit, logistic, zeros
+from torch_optten import OptimalTensorOptimizer, ProgressBar, TensorBoardMonitor
+from torch_optten.baselines import AcceleratedGradient, TensorMethod
+from torch_optten.estimators import LogisticRegression
+
+X, y = data()
+f = logistic(X, y)
+
+
+def events(folder):
+    return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+
+
+def curves(folder):
+    read = events(folder)
+    return {tag.split("/")[-1]: [(e.step, e.value) for e in read.Scalars(tag)] for tag in read.Tags()["scalars"]}
+
+
+@pytest.mark.parametrize("kind", [OptimalTensorOptimizer, AcceleratedGradient, TensorMethod])
+def test_every_iteration_of_one_step_is_a_point_and_costs_no_closure_call(tmp_path, kind):
+    w, records = zeros(5), []
+    opt = kind([w], max_iter=4)
+    opt.register_iteration_hook(records.append)
+    with TensorBoardMonitor(opt, tmp_path, radius=3.0):
+        opt.step(lambda: f(w))
+    found = curves(tmp_path)
+    for name in "loss grad_norm beta schedule M step_length hvps inner_iterations oracle_calls".split():
+        assert found[name] == [(k, pytest.approx(getattr(r, name), rel=1e-6)) for k, r in enumerate(records, 1)]
+    assert len(found["seconds"]) == 4 and found["seconds"] == sorted(found["seconds"], key=lambda point: point[1])
+    assert found.get("gap_bound", []) == [(r.iteration, pytest.approx(4.5 / r.beta)) for r in records if r.beta]
+    v = zeros(5)
+    assert fit([v], lambda: f(v), kind, steps=1, max_iter=4).last == opt.last
+
+
+def test_the_layout_and_the_settings_are_there(tmp_path):
+    w = zeros(5)
+    opt = OptimalTensorOptimizer([w], sigma=0.25)
+    with TensorBoardMonitor(opt, str(tmp_path)):
+        opt.step(lambda: f(w))
+    read = events(tmp_path)
+    payload = lambda tag: read.Tensors(tag)[0].tensor_proto.string_val[0]
+    assert b"| sigma | 0.25 |" in payload("settings/text_summary")
+    chart = layout_pb2.Layout.FromString(payload("custom_scalars__config__")).category[0].chart[0]
+    assert list(chart.multiline.tag) == ["method/beta", "method/schedule"]
+
+
+def test_a_resumed_run_carries_on_and_replaces_what_was_lost(tmp_path):
+    w = zeros(5)
+    opt = OptimalTensorOptimizer([w], max_iter=2)
+    with TensorBoardMonitor(opt, tmp_path):
+        opt.step(lambda: f(w))
+        state, v = opt.state_dict(), w.detach().clone().requires_grad_()
+        opt.step(lambda: f(w))  # lost with the process
+    resumed = OptimalTensorOptimizer([v])
+    with TensorBoardMonitor(resumed, tmp_path):
+        resumed.load_state_dict(state)
+        resumed.step(lambda: f(v))
+    assert [step for step, _ in curves(tmp_path)["loss"]] == [1, 2, 3, 4]
+
+
+def test_a_given_writer_is_flushed_after_an_exception_and_left_open(tmp_path):
+    w, writer = zeros(5), SummaryWriter(tmp_path, flush_secs=1000, max_queue=1000)
+    opt = OptimalTensorOptimizer([w])
+    with pytest.raises(ZeroDivisionError), TensorBoardMonitor(opt, writer):
+        opt.register_iteration_hook(lambda record: 1 / (record.iteration - 2))
+        opt.step(lambda: f(w))
+    opt.step(lambda: f(w))
+    assert len(curves(tmp_path)["loss"]) == 2 and writer.file_writer is not None
+    writer.close()
+
+
+def test_bad_arguments(tmp_path):
+    opt = OptimalTensorOptimizer([zeros(5)])
+    (tmp_path / "file").touch()
+    with pytest.raises(NotADirectoryError):
+        TensorBoardMonitor(opt, tmp_path / "file")
+    with pytest.raises(TypeError, match="folder or a SummaryWriter"):
+        TensorBoardMonitor(opt, None)
+    with pytest.raises(TypeError, match="optimizer of torch_optten"):
+        ProgressBar(torch.optim.LBFGS([zeros(5)]))
+
+
+def test_the_progress_bar_shows_loss_and_gradient_norm(capsys):
+    w = zeros(5)
+    opt = OptimalTensorOptimizer([w], max_iter=3)
+    with ProgressBar(opt):
+        opt.step(lambda: f(w))
+    final = capsys.readouterr().err.split("\r")[-1]
+    assert final.startswith("3it") and f"loss={opt.last.loss:.10g}, grad_norm={opt.last.grad_norm:.2e}" in final
+
+
+def test_an_estimator_logs_each_fit_apart_and_is_verbose_on_request(tmp_path, capsys):
+    estimator = LogisticRegression(log_dir=tmp_path).fit(X, y)
+    assert capsys.readouterr().err == ""
+    estimator.set_params(verbose=1).fit(X, y)
+    assert "grad_norm" in capsys.readouterr().err
+    assert len(curves(tmp_path)["loss"]) == len(curves(tmp_path / "fit-2")["loss"]) == estimator.n_iter_[0]
