@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .oracle.linear.matrix import to_scipy
+from .oracle.linear.sparse import to_scipy
 
 
 def as_array(data: Any) -> Any:

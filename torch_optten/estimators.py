@@ -17,14 +17,14 @@ from sklearn import linear_model
 from sklearn.callback import with_callbacks
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import d2_tweedie_score
-from sklearn.utils import check_array
+from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils._param_validation import Interval
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from .arrays import as_array
-from .glm import LinearFit
+from .glm import LinearFit, NotFinite
 from .methods.base import Status
 from .monitor import ProgressBar, TensorBoardMonitor
 from .oracle.linear.families import Binomial, Family, Poisson, Softmax
@@ -60,8 +60,9 @@ class _Fitted:
     def _problem(
         self, X: Any, family: type[Family], y: np.ndarray, weight: np.ndarray | None, penalty: float, bias: np.ndarray
     ) -> LinearFit:
-        """`bias` is the best intercept for zero coefficients."""
+        """A cold start has zero coefficients and this `bias`."""
         if weight is not None and not weight.all():  # an overflow in such a row must not matter
+            self._check_finite(X)
             X, y, weight = X[weight > 0], y[weight > 0], weight[weight > 0]
         coef = np.zeros((len(bias), X.shape[1]))
         if self.warm_start and hasattr(self, "coef_"):
@@ -75,7 +76,14 @@ class _Fitted:
         start = (np.column_stack([bias, coef]) if self.fit_intercept else coef).astype(np.float64)
         return LinearFit(X, family, y, weight, penalty, start, torch.device(self.device or "cpu"))
 
-    def _solve(self, fit: LinearFit, penalised: bool) -> None:
+    def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
+        X, y = as_array(X), as_array(y)
+        return validate_data(self, X, y, accept_sparse="csr", dtype=_FLOATS, ensure_all_finite=False, **options)
+
+    def _check_finite(self, X: Any) -> None:
+        assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+
+    def _solve(self, fit: LinearFit, X: Any, penalised: bool) -> None:
         with contextlib.ExitStack() as stack:
             if self.verbose:
                 stack.enter_context(ProgressBar(fit.solver, desc=type(self).__name__))
@@ -83,6 +91,9 @@ class _Fitted:
                 stack.enter_context(TensorBoardMonitor(fit.solver, _unused_folder(Path(self.log_dir))))
             try:
                 fit.run(self.max_iter, self.tol)
+            except NotFinite:
+                self._check_finite(X)
+                raise
             except _Stopped:
                 return
         status, separated = fit.solver.status, not penalised and fit.is_separated()
@@ -171,9 +182,8 @@ class LogisticRegression(_Fitted, linear_model.LogisticRegression):
                 "C=inf for no penalty, or scikit-learn's own class for L1 and elastic net."
             )
         with _unchanged_on_error(self):
-            X, y = validate_data(self, as_array(X), as_array(y), accept_sparse="csr", dtype=_FLOATS)
-            check_classification_targets(y)
-            classes, codes = np.unique(y, return_inverse=True)
+            X, y = self._validated(X, y)
+            classes, codes = _encoded(y)
             weight = self._weights(X, y, classes, codes, sample_weight)
             mass = np.bincount(codes, weight, len(classes))
             if np.count_nonzero(mass) < 2:
@@ -181,14 +191,13 @@ class LogisticRegression(_Fitted, linear_model.LogisticRegression):
                     f"Logistic regression needs samples of at least 2 classes, but only one class, "
                     f"{classes[mass.argmax()]!r}, has any weight."
                 )
-            odds = np.log(np.maximum(mass / mass.sum(), 1e-16))
-            if len(classes) == 2:
-                fit = self._problem(X, Binomial, codes * 1.0, weight, 1 / C / mass.sum(), odds[1:] - odds[0])
-            else:
-                fit = self._problem(X, Softmax, codes, weight, 1 / C / mass.sum(), odds - odds.mean())
+            # From the classes' own odds the curvature is low, and Newton's first steps overshoot. Zero is the better start.
+            family, bias = (Binomial, np.zeros(1)) if len(classes) == 2 else (Softmax, np.zeros(len(classes)))
+            target = codes * 1.0 if family is Binomial else codes
+            fit = self._problem(X, family, target, weight, 1 / C / mass.sum(), bias)
             self.classes_ = classes
             with self._callbacks(fit, X, y, sample_weight, C):
-                self._solve(fit, math.inf > C)
+                self._solve(fit, X, math.inf > C)
                 self.__dict__.update(self._solution(fit, X.dtype, C))
                 self.n_iter_ = np.array([fit.solver.iterations], dtype=np.int32)
         return self
@@ -267,11 +276,11 @@ class PoissonRegressor(_Fitted, linear_model.PoissonRegressor):
         """Minimise half the weighted mean deviance, plus  alpha ||coef||^2 / 2."""
         self._validate_params()
         with _unchanged_on_error(self):
-            X, y = validate_data(self, as_array(X), as_array(y), accept_sparse="csr", dtype=_FLOATS, y_numeric=True)
+            X, y = self._validated(X, y, y_numeric=True)
             y, weight = _counts(y), _sample_weights(sample_weight, X)
             bias = np.log([np.average(y, weights=weight) or 1.0])
             fit = self._problem(X, Poisson, y, weight, self.alpha, bias)
-            self._solve(fit, self.alpha > 0 and bool(np.average(y, weights=weight)))
+            self._solve(fit, X, self.alpha > 0 and bool(np.average(y, weights=weight)))
             coef, intercept = self._split(fit.coefficients().astype(X.dtype))
             self.coef_, self.intercept_, self.n_iter_ = coef[0], intercept[0], fit.solver.iterations
         return self
@@ -285,12 +294,21 @@ class PoissonRegressor(_Fitted, linear_model.PoissonRegressor):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D^2, the share of the deviance that the fit explains."""
         predicted = np.maximum(self.predict(X).astype(np.float64), np.finfo(np.float64).tiny)
-        y, weight = _counts(as_array(y)), _sample_weights(sample_weight, predicted)
+        y, weight = _counts(check_array(as_array(y), ensure_2d=False, input_name="y")), _sample_weights(sample_weight, predicted)
         return float(d2_tweedie_score(y, predicted, sample_weight=weight, power=1))
 
 
-def _counts(y: Any) -> np.ndarray:
-    y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
+def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes, and each row's position among them. Small integers need no sort."""
+    if y.dtype.kind in "biu" and y.min() >= 0 and y.max() < len(y) // 2:
+        seen = np.bincount(values := y.astype(np.int64)) > 0
+        return np.flatnonzero(seen).astype(y.dtype), (seen.cumsum() - 1)[values]
+    check_classification_targets(y)
+    return np.unique(y, return_inverse=True)
+
+
+def _counts(y: np.ndarray) -> np.ndarray:
+    y = y.astype(np.float64, copy=False)
     if (y < 0).any():
         raise ValueError(f"Poisson regression needs counts or rates, but y has negative values, down to {y.min()}.")
     return y

@@ -15,7 +15,9 @@ from .methods.default import DefaultMethod
 from .methods.stopping import at_minimum
 from .oracle.linear.families import Binomial, Family, Softmax
 from .oracle.linear.layer import Block, Layer, Selection
-from .oracle.linear.matrix import Matrix, Sparse, canonical, laid_out, shared_tensor
+from .oracle.linear.layouts import fastest
+from .oracle.linear.matrix import Matrix
+from .oracle.linear.sparse import Sparse, canonical, shared_tensor
 from .oracle.oracle import EngineOracle
 from .oracle.preconditioner import Preconditioning
 from .oracle.replay import SumEngine
@@ -26,6 +28,10 @@ from .solver import Solver
 EPS = torch.finfo(torch.float64).eps
 SEPARATION_SLACK = 1e-4  # share of the largest gain that a row may lose along a direction of separation
 SEPARATION_STEPS = 3  # of the last ones are tried as such directions
+
+
+class NotFinite(ValueError):
+    """The first gradient shows any NaN or infinity in X, which saves a pass to look for them."""
 
 
 class LinearFit:
@@ -57,12 +63,13 @@ class LinearFit:
         self._path = [self._start]
         self.solver = Solver()
 
+    @torch.inference_mode()
     def run(self, max_iter: int, tol: float | None) -> None:
         solver = self.solver
         oracle = EngineOracle(self._engine, solver.counts, EPS, EPS, convex=True)
         first = oracle.evaluate(self._start)
         if not first.finite:
-            raise ValueError("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
+            raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
         solver.start(DefaultMethod, Settings(tolerance_grad=tol), first)
         survey = Survey()
         survey.add(self._engine, through_closure=False)
@@ -74,11 +81,10 @@ class LinearFit:
             self._path = [*self._path[-SEPARATION_STEPS:], solver.method.state.x_f.x]
             solver.call_hooks()
 
-        with torch.no_grad():
-            solver.run(oracle, max_iter, announce)
-            method = solver.method
-            if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):
-                method.status = Status.CONVERGED  # the budget was just enough
+        solver.run(oracle, max_iter, announce)
+        method = solver.method
+        if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):
+            method.status = Status.CONVERGED  # the budget was just enough
 
     def coefficients(self) -> np.ndarray:
         return self._path[-1].view(self._layer.block.outputs, -1).cpu().numpy().copy()
@@ -113,4 +119,4 @@ def _matrix(X: Any, outputs: int, device: torch.device) -> Matrix:
         return Sparse(canonical(scipy.sparse.csr_matrix(X, dtype=np.float64)), device)
     if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
         X = np.ascontiguousarray(X)
-    return laid_out(shared_tensor(X).to(device, torch.float64), outputs)
+    return fastest([shared_tensor(X).to(device, torch.float64)], outputs)

@@ -15,7 +15,7 @@ from . import checkpoint, options
 from .methods.base import Method, Status
 from .oracle.closure import Closure, ClosureRunner
 from .oracle.ladder import Ladder, LadderMemory
-from .oracle.linear.matrix import Layouts
+from .oracle.linear.layouts import Layouts
 from .oracle.parameters import Parameters, check_parameter
 from .oracle.ranks import Ranks
 from .record import Record

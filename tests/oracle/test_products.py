@@ -8,7 +8,7 @@ from tests.helpers import assert_close, data
 from torch_optten.oracle.closure import ClosureRunner
 from torch_optten.oracle.engine import Counts, Level
 from torch_optten.oracle.ladder import Ladder, LadderMemory, Preferences
-from torch_optten.oracle.linear.matrix import Layouts
+from torch_optten.oracle.linear.layouts import Layouts
 from torch_optten.oracle.parameters import Parameters
 from torch_optten.oracle.ranks import Ranks
 

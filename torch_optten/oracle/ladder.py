@@ -14,12 +14,12 @@ from torch import Tensor
 from .checks import agrees
 from .closure import ClosureRunner, Run
 from .engine import Counts, Engine, EngineFailure, Level, failing_to
-from .linear.matrix import Layouts, Matrix, laid_out
+from .linear.layouts import Layouts, as_given
 from .oracle import EngineOracle
 from .preconditioner import PreconditionerMemory, Preconditioning, Source, Visit
 from .protocol import Point
 from .recorder import Recorder
-from .replay import SumEngine, linear_engine, replay_engine
+from .replay import LayOut, SumEngine, linear_engine, replay_engine
 from .rerun import AutogradEngine, GradientEngine, StreamingEngine
 from .survey import Survey
 from .tape import Tape
@@ -181,14 +181,14 @@ class Ladder:
             rounded=parameters.rounded,
         )
 
-    def _guide(self, tape: Tape, x: Tensor, lay_out: Callable[[list[Tensor], int], Matrix]) -> SumEngine | None:
+    def _guide(self, tape: Tape, x: Tensor, lay_out: LayOut) -> SumEngine | None:
         with contextlib.suppress(EngineFailure), failing_to(Level.AUTOGRAD, "no guide"), torch.no_grad():
             return None if tape.gap() else linear_engine(tape, self._parameters, x, lay_out)
         return None
 
     def _survey_batch(self, x: Tensor) -> Callable[[Tape], None]:
         def survey(tape: Tape) -> None:
-            guide = self._guide(tape, x, _as_given) if self._wishes.precondition else None
+            guide = self._guide(tape, x, as_given) if self._wishes.precondition else None
             if guide is not None:
                 self._streamed.add(guide, through_closure=True)
 
@@ -198,7 +198,7 @@ class Ladder:
         """One run of the closure, with each batch's tape shown and then dropped."""
 
         def show(tape: Tape) -> None:
-            guide = self._guide(tape, point.x, _as_given)
+            guide = self._guide(tape, point.x, as_given)
             if guide is not None:
                 self._show(guide, point.x, visit)
 
@@ -210,8 +210,3 @@ class Ladder:
         """A guide that fails only makes the preconditioner worse."""
         with contextlib.suppress(EngineFailure), torch.no_grad(), self._runner.randomness.preserved():
             visit(guide, guide.evaluate(x))
-
-
-def _as_given(parts: list[Tensor], outputs: int) -> Matrix:
-    """A batch that is seen once does not repay a conversion."""
-    return laid_out(parts[0] if len(parts) == 1 else torch.cat(parts), outputs, convert=False)

@@ -131,19 +131,9 @@ class Preconditioning:
 
     def _assemble(self, x: Tensor) -> Metric:
         memory, kind = self._memory, Kind(self._memory.kind)
-        parts = [
-            (index.view(-1), index.shape, solver({name: t.to(x.device) for name, t in factor.items()}))
-            for index, factor in zip(self._index, memory.factors, strict=True)
-        ]
-        rest = None if memory.rest is None else memory.rest.to(x.device)
-
-        def solve(v: Tensor) -> Tensor:
-            wide = v.double()
-            out = torch.empty_like(wide) if rest is None else wide * rest
-            for index, shape, part in parts:
-                out.index_copy_(0, index, part(wide.index_select(0, index).view(shape)).view(-1))
-            return out.to(v.dtype)
-
+        factors = [{name: part.to(x.device) for name, part in factor.items()} for factor in memory.factors]
+        in_double = solver(factors, self._index, None if memory.rest is None else memory.rest.to(x.device))
+        solve = in_double if x.dtype is torch.float64 else lambda v: in_double(v.double()).to(v.dtype)
         better = [kind] if self._is_whole(kind) else self._richer(kind)
         price = min([self._costs[other] for other in better], default=math.inf) / self._steps[kind]
         patience = max(LEAST_PATIENCE, int(min(price / SAVED_SHARE + 1, sys.maxsize)))

@@ -103,8 +103,9 @@ class Survey:
             kind = self.kind_for(block, wanted)
             if kind is not Kind.DIAGONAL:
                 count, size, _ = gram.shape(kind, block.outputs, block.columns)
-                sampled = min(rows, self.sample_size(block, kind)) / self.ranks
-                total += sampled * gram.row_cost(kind, block.outputs, block.columns)
+                wanted_rows, shape = self.sample_size(block, kind), (kind, block.outputs, block.columns)
+                taken = min(rows, wanted_rows) if gram.worth_sampling(*shape, rows, wanted_rows) else rows
+                total += taken / self.ranks * gram.row_cost(kind, block.outputs, block.columns)
                 total += count * size * size * (size / 3 * cost.FLOP_CHOLESKY + 8 * cost.ELEMENTWISE)
         return total
 

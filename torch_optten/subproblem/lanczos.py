@@ -54,6 +54,7 @@ class Lanczos:
         self._diagonal: list[float] = []
         self._coupling: list[float] = []
         self.values: list[float] = []  # eigenvalues of T, ascending
+        self._latest: tuple[tuple[float, int, float], Solution] | None = None
         self._set_residual(g)
         self.g_norm = self._beta
         if self.g_norm == 0:  # a random start finds negative curvature; through H, it moves no unused coordinate
@@ -86,12 +87,16 @@ class Lanczos:
 
     def minimise(self, c: float, order: int = 2, offset: float = 0.0) -> Solution:
         """The minimiser with regulariser c ||s||^(order+1) / (order+1), and H + offset I in place of H."""
+        if self._latest is not None and self._latest[0] == (c, order, offset):
+            return self._latest[1]
         values = [value + offset for value in self.values] if offset else self.values
         z, shift = minimise_diagonal(values, self._g, c, order)
         y = self._vectors @ z
         slope = sum([gi * zi for gi, zi in zip(self._g, z, strict=True)])
         curvature = sum([value * zi * zi for value, zi in zip(values, z, strict=True)])
-        return Solution(y, math.hypot(*z), shift, slope, curvature, self._beta * abs(float(y[-1])))
+        solution = Solution(y, math.hypot(*z), shift, slope, curvature, self._beta * abs(float(y[-1])))
+        self._latest = ((c, order, offset), solution)
+        return solution
 
     def newton(self, floor: float) -> tuple[float, float]:
         """The decrease <g, H^-1 g> / 2 that Newton's step predicts, and the residual of that step.
@@ -134,7 +139,7 @@ class Lanczos:
 
     def _extend(self) -> None:
         m = self.size
-        if m == len(self._q):
+        if m == self._q.shape[0]:
             self._q = _enlarged(self._q, self.limit)
             self._pq = self._q if self._solve is None else _enlarged(self._pq, self.limit)
         beta = self._beta
@@ -158,7 +163,7 @@ class Lanczos:
             self._beta = 0.0
 
     def _diagonalise(self) -> None:
-        failed = True
+        failed, self._latest = True, None
         if self.size <= SMALL_EIGENPROBLEM:
             values, self._vectors, failed = dstev(self._diagonal, self._coupling or [0.0])
         if failed:

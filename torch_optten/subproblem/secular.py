@@ -35,6 +35,8 @@ def minimise_diagonal(d: list[float], g: list[float], c: float, order: int = 2) 
         return [0.0] * len(d), 0.0
 
     # Newton's method on log ||y|| - log (shift / c)^power, which is nearly linear in log t.
+    if d[0] > 0 and order == 2:  # no step is longer than Newton's, whose length is nearly right once c is small
+        high = min(high, c * math.hypot(*[gi / di for gi, di in zip(g, d, strict=True)]))
     t = high = max(high, low)
     for _ in range(MAX_ITERATIONS):
         y = [-gi / (gap + t) for gi, gap in zip(g, gaps, strict=True)]

@@ -12,6 +12,7 @@ Factor = dict[str, Tensor]  # plain tensors, so that it can go into a state dict
 LEAST_CENTRED = 1e-3  # share of its raw size that a column's damping is based on, however little it varies
 CONSTANT = 1e-12  # a column whose variation is below this share is constant to rounding
 MAX_RETRIES = 8
+SMALL = 128
 
 
 def factorise(kind: Kind, statistics: Tensor, penalty: Tensor, damping: float, shift_free: bool) -> Factor:
@@ -54,7 +55,27 @@ def factorise(kind: Kind, statistics: Tensor, penalty: Tensor, damping: float, s
     return factor | {"inverse": (1 / (raw[:, skip:] + penalty)).nan_to_num_(1.0, 1.0, 1.0)}
 
 
-def solver(factor: Factor) -> Product:
+def solver(factors: list[Factor], indices: list[Tensor], rest: Tensor | None) -> Product:
+    """v -> P^-1 v on the flat vector, in float64. `indices` are each layer's coordinates; `rest` scales the others."""
+    size = indices[0].numel()
+    if rest is None and len(factors) == 1 and size <= SMALL and len(indices[0]) == 1 and "lower" in factors[0]:
+        lower = factors[0]["lower"][0]  # so small that the number of calls is all that counts
+        unit = torch.eye(size, dtype=lower.dtype, device=lower.device)[indices[0][0]]
+        root = torch.linalg.solve_triangular(lower, unit, upper=False)
+        transposed = root.T
+        return lambda v: torch.mv(transposed, torch.mv(root, v))
+    parts = [(index.view(-1), index.shape, _solver(f)) for index, f in zip(indices, factors, strict=True)]
+
+    def solve(v: Tensor) -> Tensor:
+        out = torch.empty_like(v) if rest is None else v * rest
+        for index, shape, part in parts:
+            out.index_copy_(0, index, part(v.index_select(0, index).view(shape)).view(-1))
+        return out
+
+    return solve
+
+
+def _solver(factor: Factor) -> Product:
     """V -> P^-1 V, on the layer's coordinates as (K, size)."""
     if "lower" in factor:
         solve = _triangular(factor["lower"])

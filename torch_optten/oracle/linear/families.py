@@ -18,7 +18,7 @@ from .layer import RowCurvature
 Weight = float | Tensor
 # Far from the minimum the curvature can underflow in rows that still pull. A preconditioner must see those too.
 SLOPE_SHARE = 1e-3
-NEARLY_CERTAIN = 1e-3  # a mean softmax loss below which products take care over 1 - p
+NEARLY_CERTAIN = 5e-3  # a mean softmax loss below which 1 - p needs care
 
 
 class Local(NamedTuple):
@@ -120,33 +120,50 @@ class Softmax(Family):
 
     elementwise = False
 
+    def __init__(self, target: Tensor, weight: Weight) -> None:
+        super().__init__(target, weight)
+        self._pull = torch.full_like(target, -1, dtype=torch.float64).mul_(weight)
+        self._mass = -self._pull.sum().item()
+
     def losses(self, z: Tensor) -> Tensor:
         return -z.log_softmax(0).gather(0, self.target)
 
     def evaluate(self, z: Tensor) -> Local:
         own = z.sub_(z.amax(0)).gather(0, self.target)
-        others = z.exp_().scatter_(0, self.target, 0.0).sum(0, keepdim=True)
+        total = z.exp_().sum(0, keepdim=True)
+        loss = self.total(total.log().sub_(own))
+        if self._nearly_certain(loss):
+            return self._evaluate_carefully(z, own)
+        p = z.mul_(total.reciprocal_())
+        return Local(loss, (p * self.weight).scatter_add_(0, self.target, self._pull.to(p.dtype)), p)
+
+    def _evaluate_carefully(self, shares: Tensor, own: Tensor) -> Local:
+        """1 - p of the true class is the sum of the others, and no difference."""
+        others = shares.scatter_(0, self.target, 0.0).sum(0, keepdim=True)
         own_share = own.exp()
         loss = self.total((own_share - 1).add_(others).log1p_().sub_(own))
         inverse = (others + own_share).reciprocal_()
-        p = z.scatter_(0, self.target, own_share).mul_(inverse)
-        slope = (p * self.weight).scatter_(0, self.target, others.mul_(inverse).mul_(-self.weight))
-        return Local(loss, slope, p)
+        p = shares.scatter_(0, self.target, own_share).mul_(inverse)
+        return Local(loss, (p * self.weight).scatter_(0, self.target, others.mul_(inverse).mul_(-self.weight)), p)
+
+    def _nearly_certain(self, loss: float) -> bool:
+        return loss < NEARLY_CERTAIN * self._mass
 
     def diagonal(self, local: Local) -> Tensor:
-        """p (1 - p), where the slope holds 1 - p of the true class without cancellation."""
         p = local.kept
-        return (1 - p).mul_(self.weight).scatter_(0, self.target, -local.slope.gather(0, self.target)).mul_(p)
+        rest = (1 - p).mul_(self.weight)
+        if self._nearly_certain(local.loss):
+            rest.scatter_(0, self.target, -local.slope.gather(0, self.target))
+        return rest.mul_(p)
 
     def hessian(self, local: Local) -> Product:
-        p, weight = local.kept, self.weight
-        mass = weight.sum().item() if isinstance(weight, Tensor) else weight * p.shape[1]
-        careful, weighted = local.loss < NEARLY_CERTAIN * mass, p * weight
+        p, careful = local.kept, self._nearly_certain(local.loss)
+        weighted = p * self.weight
 
         def product(u: Tensor) -> Tensor:
             if careful:
                 u.sub_(u.gather(0, self.target))
-            return u.sub_((p * u).sum(0)).mul_(weighted)
+            return u.mul_(weighted).addcmul_(p, u.sum(0), value=-1)
 
         return product
 

@@ -57,18 +57,33 @@ class Layer:
     matrix: Matrix
     offset: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        """A bias that lies next to its weights joins them, which saves calls on small problems."""
+        (weight, bias), d = self.block, self.block.columns
+        self._joined: tuple[Selection, Tensor, Tensor] | None = None
+        if bias and weight.shape[0] == 1 and weight.stride[1] == 1 and bias.offset - weight.offset in (-1, d):
+            transposed = self.matrix.with_ones(first=bias.offset < weight.offset)
+            if transposed is not None:
+                both = Selection(min(bias.offset, weight.offset), (1, d + 1), (d + 1, 1))
+                self._joined = (both, transposed, transposed.T)
+
     def at(self, x: Tensor) -> Tensor:
         z = self.lift(x)
         return z if self.offset is None else z.add_(self.offset)
 
     def lift(self, v: Tensor) -> Tensor:
         """How z changes along v."""
+        if self._joined is not None:
+            return torch.mm(self._joined[0].of(v), self._joined[1])
         weight, bias = self.block
         z = self.matrix.forward(weight.of(v))
         return z if bias is None else z.add_(bias.of(v))
 
     def lower(self, u: Tensor, out: Tensor) -> None:
         """Add the adjoint of `lift` to `out`."""
+        if self._joined is not None:
+            self._joined[0].of(out).addmm_(u, self._joined[2])
+            return
         weight, bias = self.block
         weight.of(out).add_(self.matrix.backward(u))
         if bias is not None:
