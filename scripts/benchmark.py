@@ -70,7 +70,10 @@ class Race:
         losses: list[float] = []
         self.ours(60, losses.append)
         needed = next((k for k, loss in enumerate(losses, 1) if loss <= self.target), 60)
-        times = {"ours": fastest(lambda _: self.ours(needed)), "ours, to its own stop": fastest(lambda _: self.ours(60))}
+        times = {
+            "ours": fastest(lambda _: self.ours(needed)),
+            "ours, to its own stop": fastest(lambda _: self.ours(60)),
+        }
         peers = {f"LBFGS {history}": functools.partial(self.lbfgs, history) for history in (100, 10)}
         peers |= {method: functools.partial(self.torchmin, method) for method in ("newton-cg", "trust-ncg")}
         best = PEER_SECONDS
@@ -123,7 +126,10 @@ class Race:
         def loss(W: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
             value = self.problem.loss(W, b, *self.tensors)
             seconds = time.perf_counter() - start
-            if value.item() <= self.target and self.problem.objective(W.detach().numpy(), b.detach().numpy()) <= self.target:
+            if (
+                value.item() <= self.target
+                and self.problem.objective(W.detach().numpy(), b.detach().numpy()) <= self.target
+            ):
                 reached[0] = seconds
             if reached[0] < math.inf or seconds > allowed:
                 raise Finished
@@ -196,7 +202,9 @@ def row(name: str, times: dict[str, float]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help=f"from {[*problems.NAMES, *problems.OTHERS]}; by default the first ten")
+    parser.add_argument(
+        "names", nargs="*", help=f"from {[*problems.NAMES, *problems.OTHERS]}; by default the first ten"
+    )
     parser.add_argument("--data", type=Path, help="a folder with a9a and w8a, from the LIBSVM collection")
     parser.add_argument("--others", action="store_true", help="the other problems in place of the ten")
     parser.add_argument("--only", choices=["optimizers", "estimators"])
@@ -217,7 +225,9 @@ def main() -> None:
             race = Race(problem)
             for contest in [arguments.only] if arguments.only else ["optimizers", "estimators"]:
                 times = results.setdefault(contest, {})[name] = getattr(race, contest)()
-                print(contest, name, ", ".join(f"{solver} {seconds:.3g}" for solver, seconds in times.items()), flush=True)
+                print(
+                    contest, name, ", ".join(f"{solver} {seconds:.3g}" for solver, seconds in times.items()), flush=True
+                )
     for contest, table in results.items():
         print(f"\n| {contest} | ours, s | to its own stop | best peer, s | peer | ratio |\n|---|---|---|---|---|---|")
         print("\n".join(row(name, times) for name, times in table.items()))

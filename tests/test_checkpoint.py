@@ -40,7 +40,9 @@ def history(model, opt, steps=3):
     rows = []
     for _ in range(steps):
         opt.step(lambda: loss(model))
-        rows.append((opt.last, opt.status, *(opt.state[p][k].tolist() for p in model.parameters() for k in ("x", "x_f"))))
+        rows.append(
+            (opt.last, opt.status, *(opt.state[p][k].tolist() for p in model.parameters() for k in ("x", "x_f")))
+        )
     return rows
 
 

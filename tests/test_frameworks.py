@@ -38,7 +38,12 @@ class Module(lightning.LightningModule):
 
 
 def train(module, epochs, folder, checkpoint=None, **options):
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
     trainer = lightning.Trainer(max_epochs=epochs, accelerator="cpu", default_root_dir=folder, **quiet, **options)
     trainer.fit(module, DataLoader([(X, labels)], batch_size=None), ckpt_path=checkpoint)
     return trainer

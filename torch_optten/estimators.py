@@ -294,7 +294,10 @@ class PoissonRegressor(_Fitted, linear_model.PoissonRegressor):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D^2, the share of the deviance that the fit explains."""
         predicted = np.maximum(self.predict(X).astype(np.float64), np.finfo(np.float64).tiny)
-        y, weight = _counts(check_array(as_array(y), ensure_2d=False, input_name="y")), _sample_weights(sample_weight, predicted)
+        y, weight = (
+            _counts(check_array(as_array(y), ensure_2d=False, input_name="y")),
+            _sample_weights(sample_weight, predicted),
+        )
         return float(d2_tweedie_score(y, predicted, sample_weight=weight, power=1))
 
 

@@ -83,7 +83,11 @@ class LinearFit:
 
         solver.run(oracle, max_iter, announce)
         method = solver.method
-        if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):
+        if (
+            method
+            and method.status is Status.RUNNING
+            and at_minimum(oracle, method.state.x_f, method.sequence.progress)
+        ):
             method.status = Status.CONVERGED  # the budget was just enough
 
     def coefficients(self) -> np.ndarray:

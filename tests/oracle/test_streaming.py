@@ -57,6 +57,8 @@ def test_a_shuffled_data_loader_is_one_function_from_step_to_step(budget):
 def test_the_lanczos_basis_stays_within_the_budget():
     w, curvatures, products = zeros(1000), torch.logspace(0, 3, 1000), [0]
     opt = OptimalTensorOptimizer([w], max_iter=3, memory_budget=10 * 8000, engine="replay")
-    opt.register_iteration_hook(lambda _: products.append(opt.state_dict()["torch_optten"]["method"]["memory"]["products"]))
+    opt.register_iteration_hook(
+        lambda _: products.append(opt.state_dict()["torch_optten"]["method"]["memory"]["products"])
+    )
     opt.step(lambda: (curvatures * (w - 1).square()).sum())
     assert max(products) == 10

@@ -1,4 +1,4 @@
-"""Judging a step by the loss and the slopes at its ends, and lengthening one that fell short."""
+"""Judging a step by the loss and the slopes at its ends, and refining its length."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from ..oracle.protocol import Oracle, OutOfEvaluations, Point, dot
 from .rounding import loss_noise, measured_loss_noise, outside_slopes
 
 SHORT = 0.2  # a step that leaves this share of the slope is worth lengthening
+LONG = 0.3  # and one that ends on this share of it, uphill, is worth shortening
 MAX_EXTENSIONS = 6
 
 
@@ -46,13 +47,15 @@ class Judge:
         middle = self._oracle.evaluate((self._point.x + trial.x) / 2)
         return -(dot(middle.grad, trial.x - self._point.x) + last) / 2 if middle.finite else -math.inf
 
-    def lengthen(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
-        """Go further along an accepted step while it pays: the best point, its decrease and its multiple of the step.
+    def refine(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
+        """Move along an accepted step while it pays: the best point, its decrease and its multiple of the step.
 
         Newton's step is too short wherever curvature fades along it, as in the tails of a logistic loss.
         """
         start, best, t = self._point, trial, 1.0
         s, share = trial.x - start.x, last / first if first < 0 else 0.0
+        if share < -LONG and decrease > 1e3 * self.noise and self._oracle.consistent and not trial.edited:
+            return self._shorten(trial, decrease, first, last)
         for _ in range(MAX_EXTENSIONS):
             if share < SHORT or best.edited:
                 break
@@ -69,3 +72,16 @@ class Judge:
                 break
             best, decrease, t, share = candidate, decrease + gain, longer, slope / first
         return best, decrease, t
+
+    def _shorten(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
+        """Try the minimiser of the cubic through both ends. Past it, rows of a logistic loss saturate on the wrong side."""
+        d = first + last + 3 * decrease
+        root = math.hypot(d, math.sqrt(-first) * math.sqrt(last))
+        t = min(max(1 - (last + root - d) / (last - first + 2 * root), 0.2), 0.9)
+        try:
+            candidate = self._oracle.evaluate(self._point.x.lerp(trial.x, t))
+        except OutOfEvaluations:
+            return trial, decrease, 1.0
+        if candidate.finite and candidate.loss < trial.loss:
+            return candidate, self._point.loss - candidate.loss, t
+        return trial, decrease, 1.0

@@ -209,8 +209,8 @@ class Shortcut:
         self.indefinite |= resolved and decrease > -1.01 * first and last < 1.01 * first
         ratio = self._ratio(trial, solution) if resolved and self._free is None and not trial.edited else 0.0
         exact = abs(last - first - solution.curvature) <= -1e-3 * first  # the quadratic model alone was right
-        trial, decrease, t = self._judge.lengthen(trial, decrease, first, last)
-        if solution.shift > self.oracle.eps * self._krylov.values[0]:  # else M has no effect left to lose
+        trial, decrease, t = self._judge.refine(trial, decrease, first, last)
+        if t >= 1 and solution.shift > self.oracle.eps * self._krylov.values[0]:  # else M has no effect left to lose
             self.memory.M = _in_range(self.memory.M / (RELAX**3 if exact else max(RELAX, t * t)))
         return Outcome(trial, Status.RUNNING, decrease, noise, ratio)
 
@@ -292,7 +292,7 @@ class Shortcut:
         decrease = self._judge.decrease(far, first, last)
         if decrease > 0 and self.memory.idle < 2 * MAX_IDLE:
             self.memory.idle += 1
-            far, decrease, _ = self._judge.lengthen(far, decrease, first, last)
+            far, decrease, _ = self._judge.refine(far, decrease, first, last)
             return Outcome(far, Status.RUNNING, decrease, self._judge.noise)
         return Outcome(self.point, Status.STALLED, reason="the curvature here does not last: the loss may have a kink")
 
