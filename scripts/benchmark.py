@@ -74,11 +74,11 @@ class Race:
             "ours": fastest(lambda _: self.ours(needed)),
             "ours, to its own stop": fastest(lambda _: self.ours(60)),
         }
-        peers = {f"LBFGS {history}": functools.partial(self.lbfgs, history) for history in (100, 10)}
-        peers |= {method: functools.partial(self.torchmin, method) for method in ("newton-cg", "trust-ncg")}
+        peers = {method: functools.partial(self.torchmin, method) for method in ("trust-ncg", "newton-cg")}
+        peers |= {f"LBFGS {history}": functools.partial(self.lbfgs, history) for history in (100, 10)}
         best = PEER_SECONDS
         for name, timed in peers.items():
-            times[name] = fastest(timed, 1.5 * best)  # one that is well behind the best need not finish
+            times[name] = fastest(timed, 1.25 * best)  # one that is well behind the best need not finish
             best = min(best, times[name])
         return times
 

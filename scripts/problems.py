@@ -88,8 +88,8 @@ def read_libsvm(path: Path) -> Problem:
     with opener(path, "rb") as file:
         X, labels = datasets.load_svmlight_file(file)
     classes, y = np.unique(labels, return_inverse=True)
-    if len(classes) < 2 or not np.isfinite(X.data).all() or not np.isfinite(labels).all():
-        raise ValueError("it needs finite values and at least two classes")
+    if len(classes) < 2 or not np.isfinite(X.data).all() or (labels % 1).any():
+        raise ValueError("it needs finite values, and whole numbers as the labels of at least two classes")
     X = scipy.sparse.csr_matrix((X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)), X.shape)
     return Problem(X, y, "binomial" if len(classes) == 2 else "multinomial")
 

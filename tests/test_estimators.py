@@ -192,6 +192,13 @@ def test_separation_without_a_penalty_ends_finite_and_is_named(family, features,
     assert family == "poisson" or fitted.score(features, y) >= ours(family).fit(features, y).score(features, y) - 0.02
 
 
+@pytest.mark.parametrize("size", [30, 1e3, 1e7])
+def test_an_outlier_that_is_fitted_with_certainty_is_no_separation(size):
+    plain = ours("binary", False).fit(X, TARGETS["binary"])
+    fitted = ours("binary", False).fit(np.r_[X, size * plain.coef_], np.r_[TARGETS["binary"], True])
+    assert_same_fit(fitted, plain, 1e-6)
+
+
 @families
 def test_a_convergence_warning_comes_when_the_budget_runs_out(family):
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):

@@ -30,7 +30,7 @@ def test_every_iteration_of_one_step_is_a_point_and_costs_no_closure_call(tmp_pa
     with TensorBoardMonitor(opt, tmp_path, radius=3.0):
         opt.step(lambda: f(w))
     found = curves(tmp_path)
-    for name in "loss grad_norm beta schedule M step_length hvps inner_iterations oracle_calls".split():
+    for name in vars(records[0]).keys() - {"iteration", "evaluations", "restarts", "engine", "kind"}:
         assert found[name] == [(k, pytest.approx(getattr(r, name), rel=1e-6)) for k, r in enumerate(records, 1)]
     assert len(found["seconds"]) == 4 and found["seconds"] == sorted(found["seconds"], key=lambda point: point[1])
     assert found.get("gap_bound", []) == [(r.iteration, pytest.approx(4.5 / r.beta)) for r in records if r.beta]

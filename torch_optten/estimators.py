@@ -191,7 +191,7 @@ class LogisticRegression(_Fitted, linear_model.LogisticRegression):
                     f"Logistic regression needs samples of at least 2 classes, but only one class, "
                     f"{classes[mass.argmax()]!r}, has any weight."
                 )
-            # From the classes' own odds the curvature is low, and Newton's first steps overshoot. Zero is the better start.
+            # At the classes' own odds the curvature is low and Newton's steps overshoot, so start from zero.
             family, bias = (Binomial, np.zeros(1)) if len(classes) == 2 else (Softmax, np.zeros(len(classes)))
             target = codes * 1.0 if family is Binomial else codes
             fit = self._problem(X, family, target, weight, 1 / C / mass.sum(), bias)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -26,8 +25,9 @@ from .oracle.terms import FitTerm
 from .solver import Solver
 
 EPS = torch.finfo(torch.float64).eps
-SEPARATION_SLACK = 1e-4  # share of the largest gain that a row may lose along a direction of separation
-SEPARATION_STEPS = 3  # of the last ones are tried as such directions
+SEPARATION_STEPS = 6  # the last ones, which are examined for separation
+CERTAIN = 10.0  # a margin, in log-odds
+MOVING, SETTLED = 0.01, 1e-4  # share of a certain row's margin, and change of another's
 
 
 class NotFinite(ValueError):
@@ -94,28 +94,28 @@ class LinearFit:
         return self._path[-1].view(self._layer.block.outputs, -1).cpu().numpy().copy()
 
     def is_separated(self) -> bool:
-        """Whether the fit ended on a ray along which no row's loss rises and some fall: then there is no minimum."""
-        directions = [self._path[-1], *(b - a for a, b in zip(self._path, self._path[1:], strict=False))]
-        for direction in directions:
-            gains = self._gains(self._layer.lift(direction))
-            best = gains.max().item()
-            if math.isfinite(best) and best > math.sqrt(EPS) and gains.min().item() >= -SEPARATION_SLACK * best:
-                return self._is_certain(gains > best / 2)
+        """Whether the loss has no minimum, because some targets can be predicted with certainty.
+
+        Either every row is on its right side, or the last steps moved only rows that were certain already.
+        """
+        margins = self._gains(self._layer.at(self._path[-1]))
+        if margins.min().item() >= 0 and margins.max().item() > 0:
+            return True
+        certain = margins > CERTAIN
+        for earlier in self._path[:-1] if bool(certain.any()) else []:
+            moved = self._gains(self._layer.lift(self._path[-1] - earlier)).abs_()
+            if (moved / margins)[certain].max().item() > MOVING and not bool((moved[~certain] > SETTLED).any()):
+                return True
         return False
 
-    def _gains(self, change: Tensor) -> Tensor:
-        """Not negative where a row's loss never rises along a ray that changes its outputs by `change`."""
+    def _gains(self, z: Tensor) -> Tensor:
+        """How far the outputs z are on the right side of each row's target, against each other class."""
         target = self._family.target
         if isinstance(self._family, Softmax):
-            return change.gather(0, target) - change
+            return z.gather(0, target) - z
         if isinstance(self._family, Binomial):
-            return change * (2 * target - 1)
-        return torch.where(target > 0, -change.abs(), -change)
-
-    def _is_certain(self, rows: Tensor) -> bool:
-        """One outlying row can dwarf what the others lose along a ray. Its fit would not be near certainty."""
-        z = self._layer.at(self._path[-1])
-        return bool((self._gains(z)[rows] > 5).all())
+            return z * (2 * target - 1)
+        return torch.where(target > 0, -z.abs(), -z)
 
 
 def _matrix(X: Any, outputs: int, device: torch.device) -> Matrix:

@@ -106,7 +106,7 @@ class Step:
         solver, ranks, x = self.solver, self.runner.ranks, self._method.state.x
         if solver.status is Status.RUNNING:
             self.ladder.precondition(oracle, x, solver.preconditioner)
-        hooked = any(row[0] for row in ranks.gather([bool(solver.hooks)], x.device))
+        hooked = not ranks.all(not solver.hooks, x.device)
 
         def hooks() -> None:
             self._show()

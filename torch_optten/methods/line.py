@@ -74,7 +74,7 @@ class Judge:
         return best, decrease, t
 
     def _shorten(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
-        """Try the minimiser of the cubic through both ends. Past it, rows of a logistic loss saturate on the wrong side."""
+        """Try the minimiser of the cubic through both ends. Past it, logistic losses saturate on the wrong side."""
         d = first + last + 3 * decrease
         root = math.hypot(d, math.sqrt(-first) * math.sqrt(last))
         t = min(max(1 - (last + root - d) / (last - first + 2 * root), 0.2), 0.9)

@@ -21,6 +21,11 @@ AUDIT_STEPS = (4.0, 32.0)  # multiples of the step of a finite difference
 AUDIT_TOLERANCE = 0.02
 
 
+def tolerance(accuracy: float) -> float:
+    """The share of a sum's size by which two orders of summing may differ."""
+    return float(max(accuracy**0.7, min(1e3 * accuracy, 0.1)))
+
+
 def agrees(oracle: EngineOracle, own: Point, other: Point, strict: bool = False, probe: bool = True) -> bool:
     """Whether `other` has the loss and gradient of the oracle's point `own`, to rounding.
 
@@ -29,7 +34,7 @@ def agrees(oracle: EngineOracle, own: Point, other: Point, strict: bool = False,
     """
     if not (own.finite and other.finite):
         return False
-    unit = oracle.accuracy**0.7 if strict else max(oracle.accuracy**0.7, min(1e3 * oracle.accuracy, 0.1))
+    unit = oracle.accuracy**0.7 if strict else tolerance(oracle.accuracy)
     error, loss_error = (own.grad - other.grad).abs_(), abs(own.loss - other.loss)
     scale = own.grad.abs()
     scale += FLOOR_UNITS * oracle.accuracy / unit * scale.max()

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,15 +12,15 @@ from torch import Tensor
 from .checks import agrees
 from .closure import ClosureRunner, Run
 from .engine import Counts, Engine, EngineFailure, Level, failing_to
-from .linear.layouts import Layouts, as_given
+from .guide import Batches, guide_from, show
+from .linear.layouts import Layouts
 from .oracle import EngineOracle
-from .preconditioner import PreconditionerMemory, Preconditioning, Source, Visit
+from .preconditioner import PreconditionerMemory, Preconditioning, Source
 from .protocol import Point
 from .recorder import Recorder
-from .replay import LayOut, SumEngine, linear_engine, replay_engine
+from .replay import SumEngine, linear_engine, replay_engine
 from .rerun import AutogradEngine, GradientEngine, StreamingEngine
 from .survey import Survey
-from .tape import Tape
 
 SINGLE_EPS = torch.finfo(torch.float32).eps
 CLOSURE_ENGINES = {engine.level: engine for engine in (AutogradEngine, StreamingEngine, GradientEngine)}
@@ -63,18 +61,21 @@ class Ladder:
         """Run the closure under the recorder. The run's point is that of all ranks."""
         runner = self._runner
         runner.let_ddp_reduce = not self._memory.consistent
-        self._streamed = Survey()
-        recorder = Recorder(self._parameters, self._wishes.memory_budget, self._survey_batch(x))
+        self._batches = Batches(runner, x)
+        recorder = Recorder(self._parameters, self._wishes.memory_budget, self._batches.add)
         run = runner.run_everywhere(x, recorder)
         self._tape = recorder.finish()
         level, self._obstacle = self._first_level(run, recorder)
         facts = [level, run.wrote_grad, run.point.edited, recorder.eps, run.skipped, run.reached]
         levels, wrote, edited, eps, skipped, reached = zip(*self._ranks.gather(facts, x.device), strict=True)
         self._level, self._accuracy = Level(int(max(levels))), max(self._parameters.eps, *eps)
-        self._spilled = self._level is Level.STREAMING  # on any rank, so that all call their closures alike
-        if self._spilled and not recorder.spilled:
-            self._survey_batch(x)(self._tape)
         self._obstacle = self._obstacle if level == self._level else "another rank's closure needs this engine"
+        self._convex = False
+        if self._level is Level.STREAMING:  # on any rank, so that all call their closures alike
+            if not recorder.spilled:
+                self._batches.add(self._tape)
+            known = not recorder.doubt and self._batches.prove_convex(self._parameters.read_grad(), self._accuracy)
+            self._convex = self._ranks.all(known, x.device) and not any(edited)
         runner.may_skip, run.skipped, run.reached = run.skipped, all(skipped), any(reached)
         if any(wrote) and self._memory.consistent:
             self._memory.demote(EngineFailure(Level.FINITE_DIFFERENCES, "the closure writes .grad itself", False))
@@ -93,7 +94,7 @@ class Ladder:
                 self.reason = "it was asked for"
             if level >= Level.AUTOGRAD:
                 engine = CLOSURE_ENGINES[level](self._runner)
-                return self._oracle(engine, False), opening
+                return self._oracle(engine, self._convex and level is Level.STREAMING), opening
             differs = False
             try:
                 oracle, point = self._from_tape(level, opening.x)
@@ -103,7 +104,7 @@ class Ladder:
                 differs = oracle.engine.level is Level.REPLAY
             except EngineFailure as raised:
                 failure = raised
-            reused = any(row[0] for row in self._ranks.gather([self._layouts.reused], opening.x.device))
+            reused = not self._ranks.all(not self._layouts.reused, opening.x.device)
             self.forget_layouts()
             if not reused:  # else the data changed in place, and fresh layouts will do
                 self._memory.demote(failure)
@@ -118,16 +119,18 @@ class Ladder:
         """
         if not (self._wishes.precondition and self._memory.consistent and self._memory.guided):
             return
-        engine, survey = oracle.engine, self._streamed if self._spilled else Survey()
-        source: Source = self._batches
+        engine, runner, survey = oracle.engine, self._runner, Survey()
+        source: Source
         if isinstance(engine, SumEngine):
             survey.add(engine, through_closure=False)
             source = lambda point, visit: visit(engine, point)
-        elif not self._spilled:
-            guide = self._guide(self._tape, x, self._layouts.get)
+        elif self._level is Level.STREAMING:
+            survey, source = self._batches.survey, self._batches.show
+        else:
+            guide = guide_from(self._tape, runner, x, self._layouts.get)
             if guide is not None:
                 survey.add(guide, through_closure=True)
-                source = lambda point, visit: self._show(guide, point.x, visit)
+            source = lambda point, visit: show(guide, runner, point.x, visit)
         agreed = survey.agreed(self._ranks, self._parameters)
         if agreed is not None:
             oracle.preconditioning = Preconditioning(agreed, source, memory, self._ranks, oracle.convex, oracle.eps)
@@ -180,33 +183,3 @@ class Ladder:
             spare=(lambda: runner.spare) if engine.level >= Level.AUTOGRAD else (lambda: math.inf),
             rounded=parameters.rounded,
         )
-
-    def _guide(self, tape: Tape, x: Tensor, lay_out: LayOut) -> SumEngine | None:
-        with contextlib.suppress(EngineFailure), failing_to(Level.AUTOGRAD, "no guide"), torch.no_grad():
-            return None if tape.gap() else linear_engine(tape, self._parameters, x, lay_out)
-        return None
-
-    def _survey_batch(self, x: Tensor) -> Callable[[Tape], None]:
-        def survey(tape: Tape) -> None:
-            guide = self._guide(tape, x, as_given) if self._wishes.precondition else None
-            if guide is not None:
-                self._streamed.add(guide, through_closure=True)
-
-        return survey
-
-    def _batches(self, point: Point, visit: Visit) -> None:
-        """One run of the closure, with each batch's tape shown and then dropped."""
-
-        def show(tape: Tape) -> None:
-            guide = self._guide(tape, point.x, as_given)
-            if guide is not None:
-                self._show(guide, point.x, visit)
-
-        recorder = Recorder(self._parameters, 0, show)
-        self._runner.run(point.x, recorder)
-        show(recorder.finish())
-
-    def _show(self, guide: SumEngine, x: Tensor, visit: Visit) -> None:
-        """A guide that fails only makes the preconditioner worse."""
-        with contextlib.suppress(EngineFailure), torch.no_grad(), self._runner.randomness.preserved():
-            visit(guide, guide.evaluate(x))

@@ -71,7 +71,7 @@ class Expansion:
         if self._differences is not None:
             return self._differences.hvp(v)
         image = oracle.mean(lambda: self._local(v), v)
-        if oracle.convex or math.isfinite(image.sum().item()):
+        if (oracle.convex and oracle.engine.level is Level.LINEAR) or math.isfinite(image.sum().item()):
             return image
         # A second derivative can be NaN where the gradient is fine, as that of ||w||^2 is at 0.
         return self._use_differences().hvp(v) if bool(v.isfinite().all()) else image
@@ -95,7 +95,7 @@ class Expansion:
         if oracle.preconditioning is None or (oracle.engine.level >= Level.STREAMING and oracle.spare() < 4):
             return None  # its statistics may take a run of the closure
         metric = oracle.preconditioning.at(self.point, products, refresh)
-        if metric is None or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
+        if metric is None or oracle.convex or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
             return metric
         # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.
         free, solve = self.point.grad != 0, metric.solve

@@ -62,6 +62,9 @@ class Ranks:
         table[dist.get_rank(self.group)] = table.new_tensor([float(number) for number in numbers])
         return self._sum(table.flatten, table.numel(), device, 0)[0].view_as(table).tolist()
 
+    def all(self, flag: bool, device: torch.device) -> bool:
+        return all(row[0] for row in self.gather([flag], device))
+
     def together(self, action: Callable[[], None], device: torch.device) -> None:
         """Do something that may raise on one rank alone. The others then raise too."""
 
