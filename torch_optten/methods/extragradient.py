@@ -70,6 +70,8 @@ def tensor_extragradient(
         if estimate is not None and ratio > estimate:
             larger = _fit_estimate(oracle, model, point, order, max(2 * estimate, ratio), M, leeway)
             return InnerLoop(Ending.LARGER_L, half, t + 1, larger, indefinite)
+        if estimate is not None and model.krylov.full and not model.krylov.invariant:
+            return InnerLoop(Ending.CAP, half, t + 1, indefinite=indefinite)  # the budget cut the solve short
         gradient = problem.gradient(half, offset + step.s)
         length = norm(step.s)
         weight = M * length ** (order - 1) / math.factorial(order - 1)

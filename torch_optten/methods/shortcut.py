@@ -300,6 +300,7 @@ class Shortcut:
         """Look for negative curvature outside the gradient's Krylov space, and follow it."""
         metric, x = self._metric, self.point.x
         limit = min(SADDLE_PRODUCTS, self.taylor.max_products(2) - 1)
+        del self._krylov  # two bases would exceed the memory budget
         if limit < 1:
             return None
         krylov = Lanczos(self.taylor.hvp, torch.zeros_like(x), limit, metric.solve if metric else None)

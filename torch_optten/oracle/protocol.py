@@ -18,12 +18,16 @@ class OutOfEvaluations(Exception):
 
 
 def norm(v: Tensor) -> float:
-    """The Euclidean norm, also where its square would overflow or underflow."""
-    value = torch.linalg.vector_norm(v).item()
-    if 1e-15 < value < 1e15:
-        return value
+    """The Euclidean norm, also where its square would overflow or underflow.
+
+    torch's own norm of a long float32 vector has only four digits; a dot product has more, and is faster.
+    """
+    v = v if v.dim() == 1 else v.flatten()
+    square = dot(v, v)
+    if 1e-28 < square < 1e30:
+        return math.sqrt(square)
     largest = v.abs().max().item()
-    return largest * torch.linalg.vector_norm(v / largest).item() if 0 < largest < math.inf else largest
+    return largest * math.sqrt(dot(v / largest, v / largest)) if 0 < largest < math.inf else largest
 
 
 def dot(u: Tensor, v: Tensor) -> float:

@@ -86,7 +86,8 @@ _NO_GUARD = contextlib.nullcontext()
 
 
 def replay_engine(tape: Tape, parameters: Parameters) -> SumEngine:
-    return SumEngine([TapeTerm(tape, [], parameters)] if tape.roots else [], parameters.zeros())
+    no_ridge = torch.zeros(1, dtype=parameters.dtype, device=parameters.device).expand(parameters.size)
+    return SumEngine([TapeTerm(tape, [], parameters)] if tape.roots else [], no_ridge)
 
 
 def linear_engine(tape: Tape, parameters: Parameters, x: Tensor, lay_out: LayOut) -> SumEngine:

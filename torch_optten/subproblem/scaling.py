@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from dataclasses import dataclass
 
@@ -10,10 +11,10 @@ from torch import Tensor
 
 from ..oracle.protocol import Product, probe_vector
 
-PROBES = 3  # products a sweep; a row norm is then right within a factor of a few
+PROBES = 3  # products a sweep, and one more for every two digits of the dimension: no row may seem flat by chance
 SWEEPS = 8  # each halves the logarithm of the spread, so eight level a spread of 1e100
 BADLY_SCALED = 1e4  # a smaller spread of row norms harms Lanczos less than the probes' noise would
-LEVEL = 30.0  # the spread at which sweeps stop
+LEVEL = 30.0  # the spread at which sweeps stop; the probes' own spread grows slowly with the dimension
 
 
 @dataclass
@@ -32,16 +33,17 @@ class Scaling:
 def equilibrate(hvp: Product, like: Tensor, current: Scaling | None, products: int) -> Scaling | None:
     """A scaling under which the rows of H have like norms, or None if `current` is good enough."""
     scale = torch.ones_like(like) if current is None else current.scale
-    changed = False
-    for sweep in range(min(SWEEPS, products // PROBES)):
+    changed, probes = False, PROBES + int(math.log10(len(like)) / 2)
+    for sweep in range(min(SWEEPS, products // probes)):
         rows = torch.zeros_like(like)
-        for probe in range(PROBES):
-            rows += hvp(scale * probe_vector(like, seed=PROBES * sweep + probe)).abs()
-        rows *= scale / PROBES
+        for probe in range(probes):
+            normal = probe_vector(like, seed=probes * sweep + probe)
+            rows += hvp(normal.add_(normal.sign()).mul_(scale)).abs_()  # no entry is near zero
+        rows *= scale / (2 * probes)
         curved = rows[rows > 0]
         if not len(curved) or not bool(rows.isfinite().all()):
             break
-        if curved.max().item() <= (LEVEL if changed else BADLY_SCALED) * curved.min().item():
+        if curved.max().item() <= (LEVEL * len(like) ** 0.1 if changed else BADLY_SCALED) * curved.min().item():
             break
         scale = scale * torch.where(rows > 0, rows, curved.min()).rsqrt()
         changed = True

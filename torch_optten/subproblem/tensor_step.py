@@ -35,7 +35,8 @@ class TensorModel:
     def __init__(self, taylor: Taylor, order: int, linear: Tensor | None = None, offset: float = 0.0) -> None:
         self._taylor, self._order, self._offset = taylor, order, offset
         self._g = taylor.point.grad if linear is None else taylor.point.grad + linear
-        self.krylov = Lanczos(taylor.hvp, self._g, taylor.max_products(1))
+        self._bases = 1 if order == 2 else 2  # alive at once, so they share the memory budget
+        self.krylov = Lanczos(taylor.hvp, self._g, taylor.max_products(self._bases))
 
     def minimise(self, M: float, leeway: float = 0.0) -> TensorStep:
         """To full precision, or until the model's gradient is below `leeway` ||s||."""
@@ -79,7 +80,7 @@ class TensorModel:
 
     def _direction(self, grad: Tensor, hvp: Product, residual: float, radius: float) -> Tensor:
         """Newton's direction. A faint cubic term keeps it finite where M < L_p makes the model indefinite."""
-        krylov = Lanczos(hvp, grad, self._taylor.max_products(1))
+        krylov = Lanczos(hvp, grad, self._taylor.max_products(self._bases))
         c = 1e-3 * krylov.g_norm / radius / radius
         krylov.grow(lambda: krylov.minimise(c).residual <= residual)
         return krylov.step(krylov.minimise(c))
