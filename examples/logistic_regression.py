@@ -65,7 +65,7 @@ def zeros() -> list[torch.Tensor]:
 print(f"{X.shape[0]} rows, {X.shape[1]} features, {len(classes)} classes")
 train(torch.optim.LBFGS(zeros(), max_iter=1000, line_search_fn="strong_wolfe"))
 ours = OptimalTensorOptimizer(zeros(), max_iter=1000, line_search_fn="strong_wolfe")
-with TensorBoardMonitor(ours, arguments.log_dir / time.strftime("%Y-%m-%d_%H-%M-%S"), radius=100.0):
+with TensorBoardMonitor(ours, arguments.log_dir / time.strftime("%Y-%m-%d_%H-%M-%S")):
     train(ours)
 print(f"It {ours.status.value} after {ours.last.iteration} iterations; its time includes the logging. For the curves:")
 print("   ", shlex.join([str(Path(sys.executable).with_name("tensorboard")), "--logdir", str(arguments.log_dir)]))

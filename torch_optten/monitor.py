@@ -75,7 +75,7 @@ class TensorBoardMonitor(_Monitor):
             self._log_dir = os.fspath(log_dir_or_writer)
             if os.path.isfile(self._log_dir):
                 raise NotADirectoryError(f"{self._log_dir} is a file. TensorBoard logs need a folder.")
-            _needed("tensorboard")
+            self._open = _needed("torch.utils.tensorboard", "tensorboard").SummaryWriter
         self._radius, self._begun = radius, False
         super().__init__(opt)
 
@@ -100,10 +100,8 @@ class TensorBoardMonitor(_Monitor):
 
     def _begin(self, record: Record, settings: dict[str, Any]) -> None:
         if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
-
             # After a resume, points that an interrupted run wrote beyond its checkpoint give way.
-            self._writer = SummaryWriter(self._log_dir, purge_step=record.iteration if record.iteration > 1 else None)
+            self._writer = self._open(self._log_dir, purge_step=record.iteration if record.iteration > 1 else None)
         if isinstance(self._opt, Shell):
             group = self._opt.param_groups[0]
             settings = {"optimizer": type(self._opt).__name__} | {name: group.get(name) for name in self._opt.defaults}
@@ -117,7 +115,7 @@ class ProgressBar(_Monitor):
     """A tqdm bar of the outer iterations, with the loss and the gradient norm. Other keywords go to tqdm."""
 
     def __init__(self, opt: Shell | Solver, **tqdm_options: Any) -> None:
-        self._tqdm, self._options = _needed("tqdm.auto").tqdm, tqdm_options
+        self._tqdm, self._options = _needed("tqdm.auto", "tqdm").tqdm, tqdm_options
         self._bar: Any = None
         super().__init__(opt)
 
@@ -134,11 +132,10 @@ class ProgressBar(_Monitor):
         self._bar.update()
 
 
-def _needed(module: str) -> Any:
+def _needed(module: str, package: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
         raise ImportError(
             f"This needs the {package} package, which torch-optten's `monitor` extra installs."
         ) from error
