@@ -14,7 +14,7 @@ from torch.utils.hooks import RemovableHandle
 from .methods.base import Iteration, Method, Settings, Status
 from .methods.rounding import vanished
 from .oracle.checks import audit
-from .oracle.engine import Counts
+from .oracle.engine import Counts, EngineFailure, Level
 from .oracle.oracle import EngineOracle
 from .oracle.preconditioner import PreconditionerMemory
 from .oracle.protocol import OutOfEvaluations, Point, norm
@@ -128,9 +128,14 @@ class Solver:
 
 
 def _audit(oracle: EngineOracle, method: Method) -> None:
+    """A loss that is not quite the gradient's still judges the steps, for as long as that makes progress."""
     point = method.state.x_f
-    if not vanished(point, method.sequence.progress, 10 * math.sqrt(oracle.accuracy)):
-        audit(oracle, point, method.settings.order)
+    if vanished(point, method.sequence.progress, 10 * math.sqrt(oracle.accuracy)):
+        return
+    if not audit(oracle, point, method.settings.order):
+        method.sequence.certified = False
+        if method.status is Status.STALLED:
+            raise EngineFailure(Level.FINITE_DIFFERENCES, "the gradient is not that of the loss", consistent=False)
 
 
 def _changed_little(old: Point, new: Point, tolerance: float | None) -> bool:

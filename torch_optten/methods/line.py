@@ -35,15 +35,15 @@ class Judge:
         if not trial.finite:
             return -math.inf
         by_slopes = -(first + last) / 2
-        if not self._oracle.consistent:
-            return by_slopes if last <= 0 or by_slopes <= 0 else self._by_midpoint(trial, last)
         by_loss = self._point.loss - trial.loss
+        if not self._oracle.consistent or (by_loss == 0 and by_slopes > 4 * self.noise):
+            return by_slopes if by_slopes <= 0 else min(by_slopes, self._by_midpoint(trial, last))
         if by_loss < -self.noise and by_slopes > 0 and outside_slopes(-by_loss, first, last) > 0:
             self.measure_noise()  # no convex function does this: the loss may be noisier than its size suggests
-        return by_slopes if abs(by_loss) <= self.noise and (by_loss == 0 or by_slopes <= 4 * self.noise) else by_loss
+        return by_slopes if abs(by_loss) <= self.noise and by_slopes <= 4 * self.noise else by_loss
 
     def _by_midpoint(self, trial: Point, last: float) -> float:
-        """The slope changed sign somewhere. For convex f, the upper sum bounds the change from above."""
+        """The upper sum of the slopes, which for convex f is a sure decrease. The ends alone may straddle a hill."""
         middle = self._oracle.evaluate((self._point.x + trial.x) / 2)
         return -(dot(middle.grad, trial.x - self._point.x) + last) / 2 if middle.finite else -math.inf
 

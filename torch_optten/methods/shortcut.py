@@ -28,6 +28,7 @@ MAX_IDLE = 8  # iterations that move neither the loss nor the decrement before a
 # A run crawls, as along a kink, if a window of iterations gains these shares of the least decrement and of the loss:
 WINDOW, CRAWL_OF_DECREMENT, CRAWL_OF_LOSS = 24, 1e-3, 1e-6
 SADDLE_PRODUCTS = 20
+MISFIT = 1e3  # an eigenvalue that a preconditioner built from the curvature should never leave
 SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
 
 
@@ -68,15 +69,15 @@ class Shortcut:
         self._has_model = self._metric is not None
         if self._metric is None and memory.scale is not None:
             self._metric = Scaling(memory.scale)
-        self._examined = False
+        self._examined, self._inherited_M = False, memory.M > 0
         self._holds = 0
 
     def take(self) -> Outcome:
-        for _ in range(MAX_HOLDS + 2):
+        for _ in range(MAX_HOLDS + 3):
             self._solve()
             value, tight = self._test.read(self._krylov)
             final = self._test.is_rounding(value, self._krylov, self._s)
-            if not self._has_model and (final or self._struggled()) and self._improve_metric():
+            if self._doubts_metric(final) and self._improve_metric():
                 continue
             if final and not tight:
                 self._krylov.grow(lambda: self._test.read(self._krylov)[1])
@@ -89,7 +90,7 @@ class Shortcut:
                 continue  # the clamp holds more coordinates now
             if found.status is Status.RUNNING and not self._is_idle(found, value):
                 return found
-            if not self._improve_metric():
+            if not (self._improve_metric() or self._forget_M(found)):
                 return self._give_up(found)
         return self._give_up(Outcome(self.point))
 
@@ -147,12 +148,21 @@ class Shortcut:
                 length = min(length, krylov.g_norm / krylov.h_norm)
         return _in_range(share * krylov.g_norm / length / length) if length > 0 else 1.0
 
-    def _struggled(self) -> bool:
-        """Whether the solve suggests coordinates of very different scales."""
-        self.memory.scaling_wait -= 1
-        if self.memory.scaling_wait > 0:
-            return False
+    def _forget_M(self, found: Outcome) -> bool:
+        """An M from other points, or another metric, may be all that holds the step back. Once, start it afresh."""
+        held_back = self._inherited_M and found.decrease <= max(found.noise, self._test.level)
+        self._inherited_M = False
+        self.memory.M *= not held_back
+        return held_back
+
+    def _doubts_metric(self, final: bool) -> bool:
+        """Whether the solve suggests a metric that no longer fits, or is about to end the run on an unproven one."""
         krylov = self._krylov
+        if self._has_model and self._metric is not None:
+            return (final and not self._metric.trusted) or krylov.h_norm > MISFIT
+        self.memory.scaling_wait -= not final
+        if final or self.memory.scaling_wait > 0:
+            return final
         return krylov.size >= SLOW_SOLVE or abs(krylov.values[0]) < self.oracle.eps ** (1 / 3) * krylov.h_norm
 
     def _improve_metric(self) -> bool:
@@ -170,7 +180,7 @@ class Shortcut:
             self.memory.scale = self.memory.scale if better is None else better.scale
         if better is None:
             return False
-        self._metric, self.memory.M = better, 0.0
+        self._metric, self.memory.M, self._inherited_M = better, 0.0, False
         return True
 
     # The step
@@ -266,6 +276,9 @@ class Shortcut:
             outcome = self._finish()
             if outcome.status is not Status.RUNNING:
                 return outcome
+        elif not self.oracle.convex and self._free is None and (escape := self._escape_saddle()) is not None:
+            self.memory.idle = self.memory.window = 0
+            return escape
         reason = "no step lowers the loss, though Newton's model expects one to: it may have a kink here, or be noisy"
         return outcome._replace(status=Status.STALLED, reason=reason)
 

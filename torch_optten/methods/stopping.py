@@ -33,8 +33,8 @@ class Decrement:
         """`progress` is the fall in the loss so far. A positive `level` is a coarser one that the user asked for."""
         self._oracle, self._taylor, self._progress = oracle, taylor, progress
         self.damping = 1.0 if metric is None else metric.damping
-        self._trusted = metric is not None and metric.trusted
-        condition = CONDITION_PRECONDITIONED if self._trusted else CONDITION_OTHERWISE
+        self._scaled = metric is not None  # so the eigenvalues are meant to be near 1
+        condition = CONDITION_PRECONDITIONED if metric is not None and metric.trusted else CONDITION_OTHERWISE
         self._resolution = min(0.01, max(1 / condition, 8 * oracle.eps / self.damping))
         eps, size = oracle.eps, abs(taylor.point.loss)
         # A constant added to the loss must not loosen the test, hence `progress`. The second term
@@ -45,7 +45,9 @@ class Decrement:
     def read(self, krylov: Lanczos) -> tuple[float, bool]:
         """The decrement so far, and whether the solve is tight enough to trust it."""
         value, residual = krylov.newton(self._oracle.eps * krylov.h_norm)
-        unit = min(krylov.h_norm, 1.0) if self._trusted else krylov.h_norm
+        unit = min(krylov.h_norm, 1.0) if self._scaled else krylov.h_norm
+        if self._oracle.eps * krylov.h_norm > unit:  # a metric so far off that rounding drowns its own scale
+            return value, False
         scale = max(self.level, value) if value < math.inf else 0.0
         return value, residual <= math.sqrt(scale) * math.sqrt(unit * self._resolution)
 

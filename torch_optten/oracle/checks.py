@@ -58,13 +58,14 @@ def agrees(oracle: EngineOracle, own: Point, other: Point, strict: bool = False,
     return within()
 
 
-def audit(oracle: EngineOracle, point: Point, order: int) -> None:
+def audit(oracle: EngineOracle, point: Point, order: int) -> bool:
     """Hold each derivative against a difference of the one below it. A silently zero one passes every other check.
 
     Differences at two steps must agree with each other, and not with the engine. At a kink or in noise they do not.
+    A wrong higher derivative is the engine's failure. The result is whether the gradient is the loss's own.
     """
     if oracle.convex or not oracle.consistent or oracle.spare() < AUDIT_CALLS or not point.finite:
-        return
+        return True
     v = point.grad / -point.grad_norm if point.grad_norm else probe_vector(point.x, seed=0)
     exact = oracle.engine.level < Level.FINITE_DIFFERENCES
     claimed = _derivatives(oracle, point, v, order) if exact else []
@@ -74,7 +75,7 @@ def audit(oracle: EngineOracle, point: Point, order: int) -> None:
         step = h * multiple
         end = oracle.evaluate(point.x + step * v)
         if not end.finite or end.edited:
-            return
+            return True
         moved = end.x - point.x
         first, last = dot(point.grad, moved), dot(end.grad, moved)
         resolved = abs(first) > 1e3 * oracle.accuracy * abs(point.loss) and abs(last - first) < 0.1 * abs(first)
@@ -82,12 +83,11 @@ def audit(oracle: EngineOracle, point: Point, order: int) -> None:
         if exact:
             there = [end.grad, *_derivatives(oracle, end, v, order - 1)]
             seen.append([(b - a) / step for a, b in zip([point.grad, *claimed], there, strict=False)])
-    if _contradict(*(point.x.new_tensor([slope]) for slope in (1.0, *slopes))):
-        raise EngineFailure(Level.FINITE_DIFFERENCES, "the gradient is not that of the loss", consistent=False)
     for i, derivative in enumerate(claimed):
         if _contradict(derivative, seen[0][i], seen[1][i]):
             level = Level.AUTOGRAD if oracle.engine.level < Level.AUTOGRAD else Level.FINITE_DIFFERENCES
             raise EngineFailure(level, f"its derivative of order {i + 2} disagrees with a difference")
+    return not _contradict(*(point.x.new_tensor([slope]) for slope in (1.0, *slopes)))
 
 
 def _derivatives(oracle: EngineOracle, point: Point, v: Tensor, order: int) -> list[Tensor]:

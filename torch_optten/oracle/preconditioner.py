@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -45,6 +45,7 @@ class PreconditionerMemory:
     damping: float = 1.0
     factors: list[Factor] = field(default_factory=list)
     rest: Tensor | None = None  # P^-1 outside the blocks
+    loss: float = 0.0  # where it was built
     waste: float = 0.0  # cost of the products lost to its age
     spent: float = 0.0  # cost of all the products under this kind
 
@@ -94,7 +95,8 @@ class Preconditioning:
         if memory.waste + lost * self._steps[kind] >= costs[kind]:  # the next solve would lose as much again
             return self._build(kind, point)
         self._metric = self._metric or self._assemble(point.x)
-        return self._metric
+        # Where the loss was much larger, curvature may have been too, by enough to hide a direction from the stop.
+        return self._metric if abs(memory.loss - point.loss) <= abs(point.loss) else replace(self._metric, trusted=False)
 
     def _richer(self, kind: Kind) -> list[Kind]:
         """Those whose solves would not eat the saving."""
@@ -125,7 +127,7 @@ class Preconditioning:
         covered = sum(index.numel() for index in self._index) == len(x)
         memory.rest = None if covered else torch.where(diagonal > 0, 1 / diagonal, 1.0)
         memory.layout, memory.kind, memory.damping, memory.factors = self._layout, int(wanted), damping, factors
-        memory.waste, self._built_at = 0.0, x
+        memory.waste, memory.loss, self._built_at = 0.0, point.loss, x
         self._metric = self._assemble(x)
         return self._metric
 

@@ -142,9 +142,12 @@ class Recorder:
         return True
 
     def _is_parameter(self, tensor: Tensor) -> bool:
-        return tensor.layout is torch.strided and tensor.untyped_storage().data_ptr() in self._storages
+        return _storage(tensor) in self._storages
 
     def _constant(self, tensor: Tensor) -> Tensor:
+        if tensor.layout is torch.strided and _storage(tensor) is None:
+            self.doubt = "the closure uses a torch.func transform, or a tensor without memory of its own"
+            return tensor
         size = _size(tensor)
         key = (tensor.data_ptr() if tensor.layout is torch.strided else id(tensor), size)
         self._bytes += size - self._constants.get(key, 0)
@@ -152,10 +155,17 @@ class Recorder:
         return tensor.detach() if tensor.requires_grad else tensor
 
 
+def _storage(tensor: Tensor) -> int | None:
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except RuntimeError:  # sparse, or a wrapper
+        return None
+
+
 def _size(tensor: Tensor) -> int:
-    if tensor.layout is torch.strided:
-        return tensor.numel() * tensor.element_size()
-    return (tensor.coalesce() if tensor.is_sparse else tensor).values().numel() * (tensor.element_size() + 16)
+    if tensor.is_sparse or tensor.layout in (torch.sparse_csr, torch.sparse_csc):
+        return (tensor.coalesce() if tensor.is_sparse else tensor).values().numel() * (tensor.element_size() + 16)
+    return tensor.numel() * tensor.element_size()
 
 
 def _purified(node: Node) -> Node:

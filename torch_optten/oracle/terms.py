@@ -19,6 +19,7 @@ from .tape import Tape
 Accumulator = Callable[[Tensor, Tensor], None]  # (v, out): out += H v
 MAX_OUTPUT_PROBES = 16  # up to this many outputs, the curvature in each is exact for a loss that sums over rows
 DIAGONAL_PROBES = 3
+SECANT_SHARE = 1e-3
 CURVATURE_FLOOR = 1e-3  # share of the mean curvature that a preconditioner gives to rows where the loss is linear
 
 
@@ -88,7 +89,7 @@ class Feed(NamedTuple):
 
 class Replayed(NamedTuple):
     inputs: list[Tensor]
-    slope_sizes: list[float]
+    slopes: list[Tensor]  # in the layers' outputs
 
 
 class TapeTerm:
@@ -110,7 +111,7 @@ class TapeTerm:
             return math.nan, None
         parts = [torch.zeros_like(tensor) for tensor in inputs] if slopes is None else list(slopes)
         self._lower(parts, grad)
-        return loss.item(), Replayed(inputs, [norm(part) for part in parts[: len(self.layers)]])
+        return loss.item(), Replayed(inputs, parts[: len(self.layers)])
 
     def hessian(self, memo: Replayed) -> Accumulator:
         inner = self._inner_hessian(memo)
@@ -142,11 +143,14 @@ class TapeTerm:
             images = inner(zeros[:count] + [parts[i] for i in self.direct])
             self._add_direct(images[count:], image := torch.zeros_like(diagonal))
             diagonal.add_(image.abs().nan_to_num_(0.0, 0.0), alpha=1 / DIAGONAL_PROBES)
-        found = [total.nan_to_num_(0.0, 0.0) for total in found]
+        for total, slope, z in zip(found, memo.slopes, memo.inputs, strict=False):
+            # Where the loss has saturated, slope over size is the only scale that the outputs have.
+            reach = z.abs().mean().item()
+            total.nan_to_num_(0.0, 0.0).add_(slope.abs(), alpha=SECANT_SHARE / reach if reach > 1 else SECANT_SHARE)
         return [RowCurvature(total + CURVATURE_FLOOR * total.mean()) for total in found]
 
     def slope_sizes(self, memo: Replayed) -> list[float]:
-        return memo.slope_sizes
+        return [norm(slope) for slope in memo.slopes]
 
     def _inner_hessian(self, memo: Replayed) -> Callable[[list[Tensor]], list[Tensor]]:
         """Built once for a point. Each product is then one backward pass through the gradient's graph."""
