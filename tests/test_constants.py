@@ -17,7 +17,7 @@ def test_the_constants_at_order_two_by_hand():
     assert constants.oracle_call_bound(2, 2.0, 4.0, 1.0) == pytest.approx(20 * constants.D_p(2) + 7)
 
 
-@pytest.mark.parametrize("p", [2, 3, 4, 7])
+@pytest.mark.parametrize("p", [2, 3, 4, 7, 50])
 def test_d_p_is_the_count_that_eta_and_lemma_1_give(p):
     """R^2 / (2 beta) with Lemma 1's beta is 1 after this many iterations, at L = R = 1."""
     assert constants.D_p(p) == pytest.approx(((3 * p + 1) / (4 * constants.optimal_eta(p, 1, 1))) ** (2 / (3 * p + 1)))

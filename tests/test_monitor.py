@@ -101,3 +101,16 @@ def test_an_estimator_logs_each_fit_apart_and_is_verbose_on_request(tmp_path, ca
     estimator.set_params(verbose=1).fit(X, y)
     assert "grad_norm" in capsys.readouterr().err
     assert len(curves(tmp_path)["loss"]) == len(curves(tmp_path / "fit-2")["loss"]) == estimator.n_iter_[0]
+
+
+def test_loading_an_earlier_state_under_a_live_monitor_replaces_the_later_points(tmp_path):
+    w = zeros(5)
+    opt = OptimalTensorOptimizer([w], max_iter=2)
+    with TensorBoardMonitor(opt, tmp_path):
+        opt.step(lambda: f(w))
+        state, saved = opt.state_dict(), w.detach().clone()
+        opt.step(lambda: f(w))
+        opt.load_state_dict(state)
+        w.data.copy_(saved)
+        opt.step(lambda: f(w))
+    assert [step for step, _ in curves(tmp_path)["loss"]] == [1, 2, 3, 4]

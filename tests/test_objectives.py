@@ -188,3 +188,29 @@ def test_temperature_scaling(start, sharpness, dtype):
     opt.step(closure_of(opt, lambda: F.cross_entropy(logits.to(dtype) / T, labels)))
     assert opt.converged and min(seen) > 0
     assert_close(1 / T, minimiser(lambda b: F.cross_entropy(logits * b, labels), torch.zeros(1)), 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        lambda z, y: -torch.distributions.Categorical(logits=z).log_prob(y).mean(),
+        lambda z, y: F.cross_entropy(z, y, label_smoothing=0.1),
+        lambda z, y: F.softplus(z[:, 0] * torch.where(y == 1, -1, 1)).mean(),
+    ],
+)
+def test_a_saturated_start_on_a_raw_table(criterion, seed):
+    wine = problems.load("wine")
+    features, labels = wine.tensors()
+    loss = lambda W, b: criterion(F.linear(features, W, b), labels) + 1e-3 * (W.square().sum() + b.square().sum())
+    torch.manual_seed(seed)
+    model = torch.nn.Linear(13, 3)
+    opt = fit(model.parameters(), lambda: loss(model.weight, model.bias), steps=3)
+    expected = minimiser(lambda v: loss(v[:, 1:], v[:, 0]), torch.zeros(3, 14))
+    assert_solved(opt, model.weight, expected[:, 1:], tolerance=1e-6)
+
+
+def test_a_loss_that_torch_clamps_does_not_lead_onto_its_plateau():
+    features, w = 30 * X, torch.full((5,), -2.0, requires_grad=True)
+    opt = fit([w], lambda: F.binary_cross_entropy((features @ w).sigmoid(), y))
+    assert_solved(opt, 30 * w, minimiser(logistic(X, y, 0), BEST), tolerance=1e-6)

@@ -30,9 +30,10 @@ def C_p(order: int, lipschitz: float, M: float | None = None, sigma: float = 0.5
 def D_p(order: int) -> float:
     """The constant of Theorem 5."""
     p = options.checked({"order": order})["order"]
-    top = 3 ** ((p + 1) / 2) * (3 * p + 1) ** (p + 1) * p**p * (p + 1)
-    bottom = 2 ** (p + 2) * math.sqrt(p) * math.factorial(p) * (p * p - 1) ** (p / 2)
-    return float((top / bottom) ** (2 / (3 * p + 1)))
+    log = math.log  # the powers themselves overflow at high orders
+    top = (p + 1) / 2 * log(3) + (p + 1) * log(3 * p + 1) + p * log(p) + log(p + 1)
+    bottom = (p + 2) * log(2) + log(p) / 2 + math.lgamma(p + 1) + p / 2 * log(p * p - 1)
+    return math.exp((top - bottom) * 2 / (3 * p + 1))
 
 
 def optimal_eta(order: int, lipschitz: float, radius: float, M: float | None = None, sigma: float = 0.5) -> float:

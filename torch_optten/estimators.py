@@ -96,7 +96,8 @@ class _Fitted:
                 raise
             except _Stopped:
                 return
-        status, separated = fit.solver.status, not penalised and fit.is_separated()
+        status = fit.solver.status
+        separated = not penalised and fit.is_separated(early=self.tol is not None or status is Status.RUNNING)
         if separated:
             message = (
                 "Perfect separation: the features predict some of the targets exactly, so the unpenalised loss has "
@@ -189,7 +190,7 @@ class LogisticRegression(_Fitted, linear_model.LogisticRegression):
             if np.count_nonzero(mass) < 2:
                 raise ValueError(
                     f"Logistic regression needs samples of at least 2 classes, but only one class, "
-                    f"{classes[mass.argmax()]!r}, has any weight."
+                    f"{classes[mass.argmax()]}, has any weight."
                 )
             # At the classes' own odds the curvature is low and Newton's steps overshoot, so start from zero.
             family, bias = (Binomial, np.zeros(1)) if len(classes) == 2 else (Softmax, np.zeros(len(classes)))
@@ -223,11 +224,11 @@ class LogisticRegression(_Fitted, linear_model.LogisticRegression):
         return by_class[codes] * (1.0 if weight is None else weight)
 
     def _solution(self, fit: LinearFit, dtype: Any, C: float) -> dict[str, np.ndarray]:
-        table = fit.coefficients()
+        table = fit.coefficients(dtype)
         if len(table) > 1:  # a softmax leaves the mean over the classes free wherever no penalty fixes it
             free = slice(None) if math.isinf(C) else slice(int(self.fit_intercept))
             table[:, free] -= table[:, free].mean(0)
-        return dict(zip(("coef_", "intercept_"), self._split(table.astype(dtype)), strict=True))
+        return dict(zip(("coef_", "intercept_"), self._split(table), strict=True))
 
     @contextlib.contextmanager
     def _callbacks(self, fit: LinearFit, X: Any, y: np.ndarray, weight: Any, C: float) -> Iterator[None]:
@@ -281,7 +282,7 @@ class PoissonRegressor(_Fitted, linear_model.PoissonRegressor):
             bias = np.log([np.average(y, weights=weight) or 1.0])
             fit = self._problem(X, Poisson, y, weight, self.alpha, bias)
             self._solve(fit, X, self.alpha > 0 and bool(np.average(y, weights=weight)))
-            coef, intercept = self._split(fit.coefficients().astype(X.dtype))
+            coef, intercept = self._split(fit.coefficients(X.dtype))
             self.coef_, self.intercept_, self.n_iter_ = coef[0], intercept[0], fit.solver.iterations
         return self
 

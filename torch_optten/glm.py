@@ -12,22 +12,24 @@ from torch import Tensor
 from .methods.base import Settings, Status
 from .methods.default import DefaultMethod
 from .methods.stopping import at_minimum
-from .oracle.linear.families import Binomial, Family, Softmax
+from .oracle.linear.families import Binomial, Family, Softmax, Spread, Squared
 from .oracle.linear.layer import Block, Layer, Selection
 from .oracle.linear.layouts import fastest
 from .oracle.linear.matrix import Matrix
 from .oracle.linear.sparse import Sparse, canonical, shared_tensor
 from .oracle.oracle import EngineOracle
 from .oracle.preconditioner import Preconditioning
+from .oracle.protocol import Point
 from .oracle.replay import SumEngine
 from .oracle.survey import Survey
 from .oracle.terms import FitTerm
 from .solver import Solver
 
 EPS = torch.finfo(torch.float64).eps
-SEPARATION_STEPS = 6  # the last ones, which are examined for separation
-CERTAIN = 10.0  # a margin, in log-odds
-MOVING, SETTLED = 0.01, 1e-4  # share of a certain row's margin, and change of another's
+CERTAIN, LIKELY = 15.0, 3.0  # margins, in log-odds
+MOVING, SETTLED = 0.01, 1e-3  # share of a certain row's margin, and change of another's
+REPRODUCE_ITERATIONS = 30
+SPOILT = 1e-7  # change of the loss
 
 
 class NotFinite(ValueError):
@@ -60,55 +62,50 @@ class LinearFit:
         ridge = torch.zeros_like(self._start)
         block.weight.of(ridge).fill_(penalty)
         self._engine = SumEngine([FitTerm(self._layer, self._family)], ridge)
-        self._path = [self._start]
         self.solver = Solver()
 
-    @torch.inference_mode()
     def run(self, max_iter: int, tol: float | None) -> None:
-        solver = self.solver
-        oracle = EngineOracle(self._engine, solver.counts, EPS, EPS, convex=True)
-        first = oracle.evaluate(self._start)
-        if not first.finite:
-            raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
-        solver.start(DefaultMethod, Settings(tolerance_grad=tol), first)
-        survey = Survey()
-        survey.add(self._engine, through_closure=False)
-        source = lambda point, visit: visit(self._engine, point)
-        oracle.preconditioning = Preconditioning(survey, source, solver.preconditioner, oracle.ranks, True, EPS)
+        minimise(self._engine, self._start, self.solver, max_iter, tol)
 
-        def announce() -> None:
-            assert solver.method is not None
-            self._path = [*self._path[-SEPARATION_STEPS:], solver.method.state.x_f.x]
-            solver.call_hooks()
+    def coefficients(self, dtype: Any) -> np.ndarray:
+        """In `dtype`, unless its rounding would spoil the fit, as it does where large coefficients cancel."""
+        point = self._point()
+        if dtype == np.float32:
+            change = self._engine.evaluate(point.x.float().double()).loss - point.loss
+            dtype = dtype if abs(change) <= SPOILT * max(abs(point.loss), 1.0) else np.float64
+        return point.x.view(self._layer.block.outputs, -1).cpu().numpy().astype(dtype)
 
-        solver.run(oracle, max_iter, announce)
-        method = solver.method
-        if (
-            method
-            and method.status is Status.RUNNING
-            and at_minimum(oracle, method.state.x_f, method.sequence.progress)
-        ):
-            method.status = Status.CONVERGED  # the budget was just enough
-
-    def coefficients(self) -> np.ndarray:
-        return self._path[-1].view(self._layer.block.outputs, -1).cpu().numpy().copy()
-
-    def is_separated(self) -> bool:
+    def is_separated(self, early: bool) -> bool:
         """Whether the loss has no minimum, because some targets can be predicted with certainty.
 
-        Either every row is on its right side, or the last steps moved only rows that were certain already.
+        So it is if some direction moves only rows that are certain already. After an `early` stop, rows are less
+        certain than they would become, and the direction must also lower no row's margin.
         """
-        margins = self._gains(self._layer.at(self._path[-1]))
+        x = self._point().x
+        z = self._layer.at(x)
+        margins = self._margins(z)
         if margins.min().item() >= 0 and margins.max().item() > 0:
             return True
-        certain = margins > CERTAIN
-        for earlier in self._path[:-1] if bool(certain.any()) else []:
-            moved = self._gains(self._layer.lift(self._path[-1] - earlier)).abs_()
-            if (moved / margins)[certain].max().item() > MOVING and not bool((moved[~certain] > SETTLED).any()):
-                return True
+        for threshold in (CERTAIN, LIKELY) if early else (CERTAIN,):
+            certain = margins > threshold
+            if bool(certain.any()):
+                moved = self._margins(z - self._reproduced(z, ~certain))
+                settled = not bool((moved[~certain].abs() > SETTLED).any())
+                harmless = threshold == CERTAIN or moved.min().item() >= -SETTLED
+                if settled and harmless and (moved / margins)[certain].abs().max().item() > MOVING:
+                    return True
         return False
 
-    def _gains(self, z: Tensor) -> Tensor:
+    def _reproduced(self, z: Tensor, kept: Tensor) -> Tensor:
+        """The outputs of the smallest coefficients that give the `kept` margins of z."""
+        weight = kept.to(z.dtype)
+        family = Spread(z, weight) if isinstance(self._family, Softmax) else Squared(z, weight)
+        zeros, solver = torch.zeros_like(self._start), Solver()
+        minimise(SumEngine([FitTerm(self._layer, family)], zeros), zeros, solver, REPRODUCE_ITERATIONS, None)
+        assert solver.method is not None
+        return self._layer.at(solver.method.state.x_f.x)
+
+    def _margins(self, z: Tensor) -> Tensor:
         """How far the outputs z are on the right side of each row's target, against each other class."""
         target = self._family.target
         if isinstance(self._family, Softmax):
@@ -116,6 +113,27 @@ class LinearFit:
         if isinstance(self._family, Binomial):
             return z * (2 * target - 1)
         return torch.where(target > 0, -z.abs(), -z)
+
+    def _point(self) -> Point:
+        assert self.solver.method is not None
+        return self.solver.method.state.x_f
+
+
+@torch.inference_mode()
+def minimise(engine: SumEngine, start: Tensor, solver: Solver, max_iter: int, tol: float | None) -> None:
+    oracle = EngineOracle(engine, solver.counts, EPS, EPS, convex=True)
+    first = oracle.evaluate(start)
+    if not first.finite:
+        raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
+    solver.start(DefaultMethod, Settings(tolerance_grad=tol), first)
+    survey = Survey()
+    survey.add(engine, through_closure=False)
+    source = lambda point, visit: visit(engine, point)
+    oracle.preconditioning = Preconditioning(survey, source, solver.preconditioner, oracle.ranks, True, EPS)
+    solver.run(oracle, max_iter, solver.call_hooks)
+    method = solver.method
+    if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):
+        method.status = Status.CONVERGED  # the budget was just enough
 
 
 def _matrix(X: Any, outputs: int, device: torch.device) -> Matrix:

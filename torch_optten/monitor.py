@@ -76,7 +76,7 @@ class TensorBoardMonitor(_Monitor):
             if os.path.isfile(self._log_dir):
                 raise NotADirectoryError(f"{self._log_dir} is a file. TensorBoard logs need a folder.")
             self._open = _needed("torch.utils.tensorboard", "tensorboard").SummaryWriter
-        self._radius, self._begun = radius, False
+        self._radius, self._latest = radius, 0
         super().__init__(opt)
 
     def close(self) -> None:
@@ -87,7 +87,10 @@ class TensorBoardMonitor(_Monitor):
     def _show(self, record: Record) -> None:
         solver = self._opt if isinstance(self._opt, Solver) else self._opt._solver
         assert solver.method is not None
-        if not self._begun:
+        if self._log_dir is not None and record.iteration <= self._latest:  # an earlier state was loaded
+            self._writer.close()
+            self._writer, self._latest = None, 0
+        if not self._latest:
             self._begin(record, vars(solver.method.settings))
         values = {tag: getattr(record, field) for tag, field in TAGS.items()} | {"work/seconds": solver.seconds}
         radius = self._radius or solver.method.settings.radius
@@ -96,6 +99,7 @@ class TensorBoardMonitor(_Monitor):
         for tag, value in values.items():
             if math.isfinite(value):
                 self._writer.add_scalar(tag, min(max(value, -LARGEST), LARGEST), record.iteration)
+        self._latest = record.iteration
         self._writer.flush()  # so that nothing is lost, however the run ends
 
     def _begin(self, record: Record, settings: dict[str, Any]) -> None:
@@ -108,7 +112,6 @@ class TensorBoardMonitor(_Monitor):
         rows = [f"| {name} | {value} |" for name, value in settings.items()]
         self._writer.add_text("settings", "\n".join(["| setting | value |", "|---|---|", *rows]), record.iteration)
         self._writer.add_custom_scalars(LAYOUT)
-        self._begun = True
 
 
 class ProgressBar(_Monitor):

@@ -6,6 +6,7 @@ import dataclasses
 import math
 import numbers
 import operator
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -58,7 +59,10 @@ def settings(options: dict[str, Any]) -> Settings:
 
 
 def preferences(options: dict[str, Any]) -> Preferences:
-    return Preferences(ENGINES[options["engine"]], options["memory_budget"], options.get("precondition", True))
+    signature = zlib.crc32(repr(options).encode())
+    return Preferences(
+        ENGINES[options["engine"]], options["memory_budget"], options.get("precondition", True), signature
+    )
 
 
 def _value(name: str, value: Any) -> Any:

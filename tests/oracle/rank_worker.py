@@ -75,6 +75,13 @@ class Rank:
         wrapper = DistributedDataParallel(self.model, find_unused_parameters=True)
         self._fit(lambda: self._loss(wrapper.forward(self.X)), process_group=None)
 
+    def ddp_static(self):
+        wrapper = DistributedDataParallel(self.model, static_graph=True)
+        self._fit(lambda: self._loss(wrapper(self.X)), process_group=None)
+
+    def different_options(self):
+        self._fit(engine="autograd" if self.rank else "auto")
+
     def ddp_clipped(self):
         wrapper = DistributedDataParallel(self.model)
 

@@ -568,3 +568,23 @@ def test_the_users_error_arrives_unchanged():
     with pytest.raises(RuntimeError) as caught:
         solve(closure, w)
     assert caught.value is error and w.grad is None
+
+
+def test_a_loss_divided_by_its_own_value():
+    w = zeros(5)
+
+    def closure():
+        loss = (X @ w - y).square().mean()
+        (loss / loss.detach()).backward()
+        return loss
+
+    assert_solved(solve(closure, w), w, torch.linalg.lstsq(X, y[:, None]).solution[:, 0], tolerance=1e-6)
+
+
+@pytest.mark.parametrize(
+    "outputs",
+    [lambda w: torch.func.vmap(lambda row: row @ w)(X), lambda w: torch.func.grad(lambda t: (t * (X @ w)).sum())(y)],
+)
+def test_torch_func_inside_the_closure(outputs):
+    w = zeros(5)
+    assert_solved(fit([w], lambda: bce(outputs(w), y) + 0.01 * w.square().sum()), w, BEST)

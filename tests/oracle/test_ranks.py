@@ -21,6 +21,7 @@ ENGINES = {  # scenarios that reach the minimum, and the engine that every rank 
     "baseline": "linear",
     "ddp": "linear",
     "ddp_forward": None,
+    "ddp_static": None,
     "ddp_clipped": "finite_differences",
     "ddp_batches": "streaming",
     "sparse_shard": "linear",
@@ -31,7 +32,7 @@ ENGINES = {  # scenarios that reach the minimum, and the engine that every rank 
     "logs": "linear",
     "copied": "linear",
 }
-OTHERS = ["nan_at_the_start", "independent", "raises", "hook_raises"]
+OTHERS = ["different_options", "nan_at_the_start", "independent", "raises", "hook_raises"]
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +76,10 @@ def test_ranks_reach_the_one_process_minimum_with_the_same_bits(folder, name, si
 def test_a_nan_on_one_rank_at_the_start_is_an_error_on_all(folder, size):
     for result in results(folder, "nan_at_the_start", size):
         assert "loss is nan" in result["error"] and not result["weight"].any()
+
+
+def test_options_that_differ_between_the_ranks_are_an_error_on_all(folder):
+    assert all("different options" in result["error"] for result in results(folder, "different_options", 3))
 
 
 def test_independent_fits_never_communicate(folder):

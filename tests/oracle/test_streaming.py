@@ -62,3 +62,23 @@ def test_the_lanczos_basis_stays_within_the_budget():
     )
     opt.step(lambda: (curvatures * (w - 1).square()).sum())
     assert max(products) == 10
+
+
+@pytest.mark.parametrize("budget", [2**30, 60_000])
+def test_an_iterator_that_runs_dry_is_an_error(budget):
+    w, once = zeros(20), zip(X.split(500), y.split(500), strict=True)
+    opt = OptimalTensorOptimizer([w], memory_budget=budget)
+    with pytest.raises(RuntimeError, match="5 times, and then 1 times at the same point"):
+        opt.step(over(lambda: once, w))
+    assert not opt.converged
+
+
+def test_a_backward_call_that_is_skipped_at_other_points_is_no_error():
+    w = zeros(20)
+
+    def closure():
+        logistic(X, y)(w).backward()
+        if w.square().sum() < 1e-4:
+            ((1e-4 - w.square().sum()) ** 3).backward()
+
+    assert_solved(run(OptimalTensorOptimizer([w]), closure), w, minimiser(logistic(X, y), w))

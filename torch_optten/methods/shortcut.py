@@ -159,7 +159,7 @@ class Shortcut:
         """Whether the solve suggests a metric that no longer fits, or is about to end the run on an unproven one."""
         krylov = self._krylov
         if self._has_model and self._metric is not None:
-            return (final and not self._metric.trusted) or krylov.h_norm > MISFIT
+            return (final and not self._metric.trusted) or krylov.h_norm > MISFIT or krylov.broken
         self.memory.scaling_wait -= not final
         if final or self.memory.scaling_wait > 0:
             return final
@@ -267,7 +267,7 @@ class Shortcut:
 
     def _give_up(self, outcome: Outcome) -> Outcome:
         """No progress is to be had. That is convergence only if the loss is too noisy to show the decrement."""
-        self._test.level = max(self._test.level, self._judge.measure_noise())
+        self._test.allow_for(self._judge.measure_noise())
         self._krylov.grow(lambda: self._test.read(self._krylov)[1])
         value, tight = self._test.read(self._krylov)
         self.memory.M = self._first_M()

@@ -18,9 +18,11 @@ from .rounding import clearly_indefinite
 
 DECREMENT_UNITS = 2.0  # rounding units of the loss
 X_UNITS = 4.0  # rounding units of x
+COARSEST_UNITS, COARSEST_SINGLE = 1e7, 1e-5  # noise that may end a run: in rounding units, and as a share of the loss
 # A residual r can hide a decrement of r^2 / (least eigenvalue). A tight solve allows for this condition number:
 CONDITION_PRECONDITIONED = 1e4
 CONDITION_OTHERWISE = 1e8
+BELOW_SEEN = 100.0  # and for eigenvalues this many times below the least that it has seen
 FAR = 1e9  # a run is unbounded once it has gone this many times its own scale and the loss still falls
 
 
@@ -35,7 +37,7 @@ class Decrement:
         self.damping = 1.0 if metric is None else metric.damping
         self._scaled = metric is not None  # so the eigenvalues are meant to be near 1
         condition = CONDITION_PRECONDITIONED if metric is not None and metric.trusted else CONDITION_OTHERWISE
-        self._resolution = min(0.01, max(1 / condition, 8 * oracle.eps / self.damping))
+        self._least, self._finest = 1 / condition, min(0.01, 8 * oracle.eps / self.damping)
         eps, size = oracle.eps, abs(taylor.point.loss)
         # A constant added to the loss must not loosen the test, hence `progress`. The second term
         # ends the runs whose loss tends to zero; the cap of 1 only ever makes it stricter.
@@ -46,10 +48,12 @@ class Decrement:
         """The decrement so far, and whether the solve is tight enough to trust it."""
         value, residual = krylov.newton(self._oracle.eps * krylov.h_norm)
         unit = min(krylov.h_norm, 1.0) if self._scaled else krylov.h_norm
-        if self._oracle.eps * krylov.h_norm > unit:  # a metric so far off that rounding drowns its own scale
+        if krylov.broken or self._oracle.eps * krylov.h_norm > unit:  # rounding drowns the metric's own scale
             return value, False
         scale = max(self.level, value) if value < math.inf else 0.0
-        return value, residual <= math.sqrt(scale) * math.sqrt(unit * self._resolution)
+        seen = krylov.values[0] / BELOW_SEEN if krylov.values[0] > 0 else math.inf
+        least = max(min(unit * self._least, seen), unit * self._finest)
+        return value, residual <= math.sqrt(scale) * math.sqrt(least)
 
     def is_rounding(self, value: float, krylov: Lanczos, s: Tensor) -> bool:
         """Whether a decrement of `value`, with the step s, is at rounding level."""
@@ -69,7 +73,13 @@ class Decrement:
         if self.level < value and norm(s) <= math.sqrt(eps) * norm(x):  # the loss is near 0: x's rounding decides
             self._refined = True
             jitter = x * probe_vector(x, seed=0).sign()
-            self.level = max(self.level, (X_UNITS * eps) ** 2 * abs(dot(jitter, self._taylor.hvp(jitter))) / 2)
+            self.allow_for((X_UNITS * eps) ** 2 * abs(dot(jitter, self._taylor.hvp(jitter))) / 2)
+
+    def allow_for(self, noise: float) -> None:
+        """Raise the level to this noise. So coarse a noise that it could hide a real gap is no convergence."""
+        size = abs(self._taylor.point.loss)
+        coarsest = min(COARSEST_SINGLE, COARSEST_UNITS * self._oracle.eps) * max(size, min(self._progress, 1.0))
+        self.level = max(self.level, noise if size <= 4 * noise else min(noise, coarsest))
 
 
 def curvature_holds(oracle: Oracle, taylor: Taylor, s: Tensor, curvature: float, level: float) -> tuple[bool, Point]:

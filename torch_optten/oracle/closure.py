@@ -102,6 +102,7 @@ class ClosureRunner:
         self.max_eval = math.inf if max_eval is None else max_eval
         self.latest: Point | None = None  # of the latest run, if it ended normally
         self.let_ddp_reduce = False  # a closure that edits the gradient must see the one of all ranks
+        self._first: tuple[Tensor, int] | None = None  # the first run's point and backward calls, if several
         self.may_skip = True  # giving no loss means an empty shard; after a first run that gave one, no value
         kind, self._grad_enabled = parameters.device.type, torch.is_grad_enabled()
         self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
@@ -158,8 +159,29 @@ class ClosureRunner:
             loss = (0.0 if self.may_skip else math.nan) if skipped else reported or 0.0
         after = parameters.read()
         edited = not torch.equal(after, x) and bool(x.isfinite().all())
+        if self.calls == 1 and len(watcher.losses) > 1 and self.ranks.group is None:
+            self._first = (after, len(watcher.losses))
+        elif self._first is not None and len(watcher.losses) < self._first[1]:
+            self._check_batches(after, len(watcher.losses))
         self.latest = Point.at(after if edited else x, loss, grad, edited=edited)
         return Run(self.latest, returned, skipped, watcher.wrote_grad, reached)
+
+    def _check_batches(self, x: Tensor, count: int) -> None:
+        """Fewer backward calls than in the first run are a branch of the loss, unless so at its point too."""
+        assert self._first is not None
+        (start, expected), self._first = self._first, None
+        if not torch.equal(x, start):
+            if self.spare < 2:
+                return
+            self._first = (start, expected)
+            self.run(start)
+            self._first = None
+            self.run(x, closing=True)
+            return
+        raise RuntimeError(
+            f"The closure called backward {expected} times, and then {count} times at the same point. It is called "
+            "more than once a step, so it must start its loop over the batches afresh, not go on with one iterator."
+        )
 
     @contextlib.contextmanager
     def as_caller(self) -> Iterator[None]:

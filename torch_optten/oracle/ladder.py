@@ -45,6 +45,7 @@ class Preferences(NamedTuple):
     level: Level  # the fastest engine that the user allows
     memory_budget: float
     precondition: bool
+    signature: int = 0  # of all the options, which must be the same on every rank
 
 
 class Ladder:
@@ -67,7 +68,12 @@ class Ladder:
         self._tape = recorder.finish()
         level, self._obstacle = self._first_level(run, recorder)
         facts = [level, run.wrote_grad, run.point.edited, recorder.eps, run.skipped, run.reached]
-        levels, wrote, edited, eps, skipped, reached = zip(*self._ranks.gather(facts, x.device), strict=True)
+        table = self._ranks.gather([*facts, self._wishes.signature], x.device)
+        levels, wrote, edited, eps, skipped, reached, signatures = zip(*table, strict=True)
+        if len(set(signatures)) > 1:
+            raise ValueError(
+                "The ranks' optimizers have different options. They must decide alike, so give them the same."
+            )
         self._level, self._accuracy = Level(int(max(levels))), max(self._parameters.eps, *eps)
         self._obstacle = self._obstacle if level == self._level else "another rank's closure needs this engine"
         self._convex = False

@@ -14,7 +14,6 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from .linear import gram
 from .linear.factor import Factor, factorise, solver
 from .linear.gram import Kind
 from .protocol import Point, Product
@@ -96,7 +95,14 @@ class Preconditioning:
             return self._build(kind, point)
         self._metric = self._metric or self._assemble(point.x)
         # Where the loss was much larger, curvature may have been too, by enough to hide a direction from the stop.
-        return self._metric if abs(memory.loss - point.loss) <= abs(point.loss) else replace(self._metric, trusted=False)
+        recent = abs(memory.loss - point.loss) <= abs(point.loss)
+        patience = self._patience([kind] if self._is_whole(kind) else self._richer(kind))
+        return replace(self._metric, trusted=self._trusted and recent, patience=patience)
+
+    def _patience(self, better: list[Kind]) -> int:
+        """The products after which one of the `better` kinds would have paid for itself."""
+        price = min([self._costs[kind] for kind in better], default=math.inf) / self._steps[Kind(self._memory.kind)]
+        return max(LEAST_PATIENCE, int(min(price / SAVED_SHARE + 1, sys.maxsize)))
 
     def _richer(self, kind: Kind) -> list[Kind]:
         """Those whose solves would not eat the saving."""
@@ -117,7 +123,7 @@ class Preconditioning:
 
         diagonal, statistics = survey.unpack(wanted, self._ranks.mean(local, size, x.device))
         kinds = {block: survey.kind_for(block, wanted) for block in survey.rows}
-        single = any(gram.is_single(kind, block.outputs, block.columns) for block, kind in kinds.items())
+        single = any(survey.is_single(block, wanted) for block in kinds)
         damping = DAMPING_SINGLE if self._single else DAMPING_SINGLE_GRAM if single else DAMPING_DOUBLE
         factors = []
         for (block, kind), index in zip(kinds.items(), self._index, strict=True):
@@ -136,7 +142,4 @@ class Preconditioning:
         factors = [{name: part.to(x.device) for name, part in factor.items()} for factor in memory.factors]
         in_double = solver(factors, self._index, None if memory.rest is None else memory.rest.to(x.device))
         solve = in_double if x.dtype is torch.float64 else lambda v: in_double(v.double()).to(v.dtype)
-        better = [kind] if self._is_whole(kind) else self._richer(kind)
-        price = min([self._costs[other] for other in better], default=math.inf) / self._steps[kind]
-        patience = max(LEAST_PATIENCE, int(min(price / SAVED_SHARE + 1, sys.maxsize)))
-        return Metric(solve, memory.damping, self._trusted, patience)
+        return Metric(solve, memory.damping, self._trusted, self._patience(self._richer(kind)))

@@ -29,6 +29,7 @@ WRAPPER_DEPTH = 12  # stack frames between DistributedDataParallel.forward and a
 class Ranks:
     def __init__(self, group: Any = None) -> None:
         self.group = group
+        self._ddp_reduces = False  # the closure's backward sends messages of its own
 
     def __deepcopy__(self, memo: Any) -> Ranks:
         return Ranks(self.group)
@@ -81,8 +82,8 @@ class Ranks:
         try:
             values = compute()  # this may be the run that reveals a DistributedDataParallel wrapper
         except BaseException as caught:
-            if self.group is None:
-                raise
+            if self.group is None or (self._ddp_reduces and not isinstance(caught, EngineFailure)):
+                raise  # a flag could meet the others' backward. They end at the group's timeout, or when this rank does
             error = caught
         if self.group is None:
             assert values is not None
@@ -98,7 +99,12 @@ class Ranks:
         message[:HEADER] = message.new_tensor(header)
         if values is not None:
             message[HEADER:] = values
-        dist.all_reduce(message, group=self.group)
+        try:
+            dist.all_reduce(message, group=self.group)
+        except RuntimeError:
+            if header[ERROR] and error is not None:
+                raise error from None
+            raise
         self._raise_flagged(message[:HEADER].tolist(), error)
         assert values is not None
         return message[HEADER:], values.dtype
@@ -156,7 +162,8 @@ class Ranks:
                 seen.add(id(wrapper))
                 if any(id(p) in own for p in wrapper.parameters()):
                     self.group = self.group or wrapper.process_group
-                    if not let_ddp_reduce:
+                    self._ddp_reduces = let_ddp_reduce or wrapper.static_graph  # which no_sync would break
+                    if not self._ddp_reduces:
                         stack.enter_context(wrapper.no_sync())
 
             stack.callback(register_module_forward_pre_hook(hook).remove)

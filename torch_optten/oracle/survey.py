@@ -97,6 +97,9 @@ class Survey:
         affordable = PRODUCTS_PER_SAMPLE * self.product_cost * self.ranks
         return max(least, affordable / gram.row_cost(kind, block.outputs, block.columns))
 
+    def is_single(self, block: Block, kind: Kind) -> bool:
+        return gram.is_single(self.kind_for(block, kind), block.outputs, block.columns, self.rows[block])
+
     def build_cost(self, wanted: Kind) -> float:
         total = cost.BUILD_CALLS + self.product_cost
         for block, rows in self.rows.items():
@@ -126,7 +129,9 @@ class Survey:
                 if layer.block in parts:
                     kind = self.kind_for(layer.block, wanted)
                     rows = self.sample_size(layer.block, kind) * layer.matrix.n / self.rows[layer.block]
-                    parts[layer.block] += gram.statistics(kind, layer.matrix, curvature, rows)
+                    parts[layer.block] += gram.statistics(
+                        kind, layer.matrix, curvature, rows, self.is_single(layer.block, wanted)
+                    )
 
     def unpack(self, wanted: Kind, total: Tensor) -> tuple[Tensor, dict[Block, Tensor]]:
         shapes = self.shapes(wanted)

@@ -49,6 +49,7 @@ class Lanczos:
         self.limit = max(1, min(limit, MAX_BASIS, g.numel()))
         self.size = 0
         self.invariant = False  # H maps the basis into itself
+        self.broken = False  # nothing can be read off the basis
         self._q = g.new_empty(self.limit if self.limit <= 2 * FIRST_ROWS else FIRST_ROWS, g.numel())
         self._pq = self._q if solve is None else torch.empty_like(self._q)
         self._diagonal: list[float] = []
@@ -135,7 +136,10 @@ class Lanczos:
             self._scale, self._r = scale, r / scale
             self._z = self._solve(self._r)
             square = dot(self._r, self._z)
-        self._beta = self._scale * math.sqrt(square) if 0 < square < math.inf else 0.0
+        self._beta = self._scale * math.sqrt(abs(square)) if math.isfinite(square) else 0.0
+        if not 0 <= square < math.inf:  # rounding has spoilt P^-1: the basis ends here, with its residual unexplained
+            self.limit = max(self.size, 1)
+            self.broken = self.broken or not self.size or not math.isfinite(square)
 
     def _extend(self) -> None:
         m = self.size

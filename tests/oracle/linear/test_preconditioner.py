@@ -20,7 +20,7 @@ def softmax_hessian(n, d, K, bias=True):
 
 
 def dense_solve(kind, X, curvature, penalty, shift_free=False, rows=1e9):
-    statistics, size = gram.statistics(kind, Dense(X), curvature, rows), penalty.numel()
+    statistics, size = gram.statistics(kind, Dense(X), curvature, rows, X.shape[1] > 50), penalty.numel()
     index = torch.arange(size).view_as(penalty)
     solve = factor.solver([factor.factorise(kind, statistics, penalty, 1e-12, shift_free)], [index], None)
     return torch.stack([solve(v) for v in torch.eye(size)])

@@ -29,7 +29,7 @@ def factorise(kind: Kind, statistics: Tensor, penalty: Tensor, damping: float, s
         first = statistics[:, 0] if kind is not Kind.FULL else _own_first_rows(statistics[0], K)
     skip = raw.shape[1] - size  # without a bias, the column of ones goes
     centred = raw - (first * (first / first[:, :1])).nan_to_num_(0.0, 0.0, 0.0)
-    base = torch.where(centred > CONSTANT * raw, torch.maximum(centred, LEAST_CENTRED * raw), raw)[:, skip:]
+    base = torch.where(centred > CONSTANT * raw, torch.maximum(centred, LEAST_CENTRED * raw), raw).abs_()[:, skip:]
     factor: Factor = {}
     if shift_free:
         stiffness = penalty[0] + damping * base.mean(0)

@@ -54,7 +54,7 @@ class Family(abc.ABC):
         return lambda u: u.mul_(diagonal)
 
     def curvature(self, local: Local) -> RowCurvature:
-        return RowCurvature(torch.add(self.diagonal(local), local.slope.abs(), alpha=SLOPE_SHARE))
+        return RowCurvature(self.diagonal(local).clamp_(min=local.slope.abs().mul_(SLOPE_SHARE)))
 
     def total(self, losses: Tensor) -> float:
         if isinstance(self.weight, Tensor):
@@ -169,6 +169,35 @@ class Softmax(Family):
 
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5)
+
+
+class Spread(Family):
+    """The squares of z - y about their mean over each row's outputs, among those whose weight is 1 and not 0."""
+
+    elementwise = False
+
+    def __init__(self, target: Tensor, weight: Tensor) -> None:
+        super().__init__(target, weight)
+        self._kept, self._shares = weight, weight / weight.sum(0)
+
+    def losses(self, z: Tensor) -> Tensor:
+        return self._centred(z - self.target).square() / 2
+
+    def evaluate(self, z: Tensor) -> Local:
+        slope = self._centred(z - self.target)
+        return Local(slope.square().sum().item() / 2, slope, slope)
+
+    def diagonal(self, local: Local) -> Tensor:
+        return self._kept - self._shares
+
+    def hessian(self, local: Local) -> Product:
+        return self._centred
+
+    def curvature(self, local: Local) -> RowCurvature:
+        return RowCurvature(self.diagonal(local), self._shares.sqrt())
+
+    def _centred(self, u: Tensor) -> Tensor:
+        return (u - (u * self._shares).sum(0)) * self._kept
 
 
 def stacked(families: list[Family], dtype: torch.dtype) -> Family:

@@ -6,6 +6,7 @@ X has a column of ones in front, whether or not the layer has a bias: it tells t
 from __future__ import annotations
 
 import enum
+import math
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from .matrix import Matrix
 ROWS_PER_COLUMN = 12  # a sample this large puts the preconditioned eigenvalues within about 0.5 to 1.7
 UNIFORM_SHARE = 0.1  # of the sample goes by leverage alone, so that a feature with little curvature is still seen
 SINGLE_FROM = 64  # columns from which a float32 product repays its conversions
+SINGLE_WORK = 2e7  # and multiplications
 HALVED_FROM = 256  # columns from which a product by halves repays its copies
 DRAW = 12  # operations on each row to draw a sample
 BLOCK_ENTRIES = 1 << 20
@@ -41,9 +43,10 @@ def shape(kind: Kind, outputs: int, columns: int) -> tuple[int, int, int]:
     return (1 if kind is Kind.SHARED else outputs, size, size)
 
 
-def is_single(kind: Kind, outputs: int, columns: int) -> bool:
-    """Whether the products are taken in float32."""
-    return kind is not Kind.DIAGONAL and shape(kind, outputs, columns)[1] >= SINGLE_FROM
+def is_single(kind: Kind, outputs: int, columns: int, rows: float = math.inf) -> bool:
+    """Whether the products are large enough to be taken in float32."""
+    count, size, _ = shape(kind, outputs, columns)
+    return kind is not Kind.DIAGONAL and size >= SINGLE_FROM and count * size * size * rows >= SINGLE_WORK
 
 
 def row_cost(kind: Kind, outputs: int, columns: int) -> float:
@@ -52,8 +55,8 @@ def row_cost(kind: Kind, outputs: int, columns: int) -> float:
     return count * size * (2 * size * flop + cost.ELEMENTWISE) + 2 * columns * cost.ELEMENTWISE
 
 
-def statistics(kind: Kind, matrix: Matrix, curvature: RowCurvature, rows: float) -> Tensor:
-    """In float64, of the given `shape`. A Gram matrix comes from about `rows` rows."""
+def statistics(kind: Kind, matrix: Matrix, curvature: RowCurvature, rows: float, single: bool) -> Tensor:
+    """In float64, of the given `shape`. A Gram matrix comes from about `rows` rows, in float32 if `single`."""
     D, coupling = curvature
     if kind is Kind.DIAGONAL:
         total = D.sum(1, keepdim=True).double()
@@ -63,7 +66,7 @@ def statistics(kind: Kind, matrix: Matrix, curvature: RowCurvature, rows: float)
     overall = D if K == 1 else D.mean(0, keepdim=True)
     if kind is Kind.SHARED:
         D = overall if coupling is None else overall * (K / (K - 1))
-    links, single = coupling if kind is Kind.FULL else None, is_single(kind, K, matrix.d)
+    links = coupling if kind is Kind.FULL else None
     sampled = worth_sampling(kind, K, matrix.d, matrix.n, rows)
     if not (single or sampled):
         return _gram(matrix, None, D, links, single)
@@ -110,7 +113,8 @@ def _gram(matrix: Matrix, index: Tensor | None, D: Tensor, links: Tensor | None,
         block = matrix.rows(part if index is None else index[part], scale, dtype)
         if single:
             if centre is None:
-                centre = block.mean(1, keepdim=True).nan_to_num_()
+                shares = D[:, part].sum(0)
+                centre = (block @ (shares / shares.sum()).to(dtype)).nan_to_num_()[:, None]
                 centre[0] = 0
             block -= centre
         block = block if count == 1 else block.contiguous()
