@@ -114,21 +114,21 @@ class Preconditioning:
 
     def _build(self, wanted: Kind, point: Point) -> Metric | None:
         survey, memory, x = self._survey, self._memory, point.x
-        size = len(x) + survey.size(wanted)
+        size = len(x) + len(survey.rows) + survey.size(wanted)
 
         def local() -> Tensor:
             total = x.new_zeros(size, dtype=torch.float64)
             self._source(point, lambda engine, there: survey.accumulate(wanted, engine, there, total))
             return total
 
-        diagonal, statistics = survey.unpack(wanted, self._ranks.mean(local, size, x.device))
+        diagonal, shifted, statistics = survey.unpack(wanted, self._ranks.mean(local, size, x.device))
         kinds = {block: survey.kind_for(block, wanted) for block in survey.rows}
         single = any(survey.is_single(block, wanted) for block in kinds)
         damping = DAMPING_SINGLE if self._single else DAMPING_SINGLE_GRAM if single else DAMPING_DOUBLE
         factors = []
-        for (block, kind), index in zip(kinds.items(), self._index, strict=True):
+        for (block, kind), index, matters in zip(kinds.items(), self._index, shifted.tolist(), strict=True):
             penalty = diagonal[index]
-            shift_free = self._trusted and survey.softmax[block] and bool((penalty == penalty[0]).all())
+            shift_free = not matters and bool((penalty == penalty[0]).all())
             factors.append(factorise(kind, statistics[block], penalty, damping, shift_free))
         covered = sum(index.numel() for index in self._index) == len(x)
         memory.rest = None if covered else torch.where(diagonal > 0, 1 / diagonal, 1.0)

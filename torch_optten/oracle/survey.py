@@ -6,7 +6,6 @@ import math
 import zlib
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from .linear import cost, gram
@@ -117,8 +116,8 @@ class Survey:
         return self.product_cost + self.size(wanted) * cost.ELEMENTWISE
 
     def accumulate(self, wanted: Kind, engine: SumEngine, point: Point, total: Tensor) -> None:
-        """Add one engine's statistics to `total`: the diagonal outside the layers, then each block's."""
-        diagonal, parts = self.unpack(wanted, total)
+        """Add one engine's statistics to `total`: see `unpack`."""
+        diagonal, shifted, parts = self.unpack(wanted, total)
         diagonal += engine.ridge
         for term, memo in zip(engine.terms, point.memo, strict=True):
             if memo is None:
@@ -128,12 +127,16 @@ class Survey:
             for layer, curvature in zip(term.layers, curvatures, strict=True):
                 if layer.block in parts:
                     kind = self.kind_for(layer.block, wanted)
+                    if not curvature.shift_free:
+                        shifted[list(parts).index(layer.block)] = 1
                     rows = self.sample_size(layer.block, kind) * layer.matrix.n / self.rows[layer.block]
                     parts[layer.block] += gram.statistics(
                         kind, layer.matrix, curvature, rows, self.is_single(layer.block, wanted)
                     )
 
-    def unpack(self, wanted: Kind, total: Tensor) -> tuple[Tensor, dict[Block, Tensor]]:
+    def unpack(self, wanted: Kind, total: Tensor) -> tuple[Tensor, Tensor, dict[Block, Tensor]]:
+        """The diagonal outside the layers; for each block, whether a shift matters, and its statistics."""
         shapes = self.shapes(wanted)
-        diagonal, *parts = torch.split(total, [len(total) - self.size(wanted), *map(math.prod, shapes)])
-        return diagonal, {block: part.view(shape) for block, part, shape in zip(self.rows, parts, shapes, strict=True)}
+        sizes = [len(shapes), *map(math.prod, shapes)]
+        diagonal, shifted, *parts = total.split_with_sizes([total.numel() - sum(sizes), *sizes])
+        return diagonal, shifted, {b: part.view(shape) for b, part, shape in zip(self.rows, parts, shapes, strict=True)}

@@ -147,7 +147,10 @@ class TapeTerm:
             # Where the loss has saturated, slope over size is the only scale that the outputs have.
             reach = z.abs().mean().item()
             total.nan_to_num_(0.0, 0.0).add_(slope.abs(), alpha=SECANT_SHARE / reach if reach > 1 else SECANT_SHARE)
-        return [RowCurvature(total + CURVATURE_FLOOR * total.mean()) for total in found]
+        return [
+            RowCurvature(total + CURVATURE_FLOOR * total.mean(), shift_free=_sums_to_zero(slope))
+            for total, slope in zip(found, memo.slopes, strict=True)
+        ]
 
     def slope_sizes(self, memo: Replayed) -> list[float]:
         return [norm(slope) for slope in memo.slopes]
@@ -181,3 +184,8 @@ class TapeTerm:
     def _add_direct(self, parts: list[Tensor], out: Tensor) -> None:
         for position, part in zip(self.direct, parts, strict=True):
             self._parameters.add(position, part, out)
+
+
+def _sums_to_zero(slope: Tensor) -> bool:
+    """Whether each row's slopes cancel over the outputs, as those of any loss of a softmax do."""
+    return len(slope) > 1 and norm(slope.sum(0)) < 1e3 * torch.finfo(slope.dtype).eps * norm(slope)

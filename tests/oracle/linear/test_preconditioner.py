@@ -16,7 +16,7 @@ def softmax_hessian(n, d, K, bias=True):
     X, p = (torch.randn(n, d) + 20) * torch.logspace(-3, 3, d), torch.randn(K, n).softmax(0)
     ones = torch.cat([torch.ones(n, int(bias)), X], 1)
     inner = torch.diag_embed(p.T) - p.T[:, :, None] * p.T[:, None]
-    return X, RowCurvature(p * (1 - p), p), torch.einsum("nkl,ni,nj->kilj", inner, ones, ones)
+    return X, RowCurvature(p * (1 - p), p, True), torch.einsum("nkl,ni,nj->kilj", inner, ones, ones)
 
 
 def dense_solve(kind, X, curvature, penalty, shift_free=False, rows=1e9):
@@ -57,7 +57,8 @@ def test_only_the_penalty_acts_on_the_mean_over_the_classes():
     v = torch.randn(3, 5)
     v[:, 0] -= v[:, 0].mean()
     assert_close(inverse @ (H @ v.flatten()), v.flatten(), 0.2)
-    assert_close(inverse @ (penalty == 0).double().flatten(), torch.zeros(15), 1e-9)
+    free = (penalty == 0).double().flatten()  # its curvature is zero, and it is scaled like an ordinary coordinate
+    assert_close(inverse @ free, free / H.diagonal()[::5].mean(), 1e-9)
 
 
 def test_a_sample_of_rows_sees_rare_features():

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ..protocol import Product
 from .gram import Kind
+from .matrix import reciprocal
 
 Factor = dict[str, Tensor]  # plain tensors, so that it can go into a state dict
 LEAST_CENTRED = 1e-3  # share of its raw size that a column's damping is based on, however little it varies
+LEAST_CLASS = 1e-3  # and of the largest class, since rounding in one class's gradient reaches the others
 CONSTANT = 1e-12  # a column whose variation is below this share is constant to rounding
 MAX_RETRIES = 8
 SMALL = 128
@@ -32,8 +34,9 @@ def factorise(kind: Kind, statistics: Tensor, penalty: Tensor, damping: float, s
     base = torch.where(centred > CONSTANT * raw, torch.maximum(centred, LEAST_CENTRED * raw), raw).abs_()[:, skip:]
     factor: Factor = {}
     if shift_free:
-        stiffness = penalty[0] + damping * base.mean(0)
-        factor["shift"] = torch.where(penalty[0] > 0, 1 / stiffness, 0.0)
+        base = base.clamp_(min=LEAST_CLASS * base.amax(0))
+        size_of = base.mean(0)  # without a penalty nothing acts on the mean, and its noise must not be magnified
+        factor["shift"] = reciprocal(torch.where(penalty[0] > 0, penalty[0] + damping * size_of, size_of))
     if kind is Kind.SHARED:
         penalty = penalty.mean(0, keepdim=True)
     # A coordinate with no curvature at all has no scale; any positive number serves.

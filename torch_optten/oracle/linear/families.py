@@ -168,7 +168,7 @@ class Softmax(Family):
         return product
 
     def curvature(self, local: Local) -> RowCurvature:
-        return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5)
+        return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)
 
 
 class Spread(Family):
@@ -194,7 +194,7 @@ class Spread(Family):
         return self._centred
 
     def curvature(self, local: Local) -> RowCurvature:
-        return RowCurvature(self.diagonal(local), self._shares.sqrt())
+        return RowCurvature(self.diagonal(local), self._shares.sqrt(), shift_free=True)
 
     def _centred(self, u: Tensor) -> Tensor:
         return (u - (u * self._shares).sum(0)) * self._kept

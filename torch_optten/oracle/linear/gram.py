@@ -57,7 +57,7 @@ def row_cost(kind: Kind, outputs: int, columns: int) -> float:
 
 def statistics(kind: Kind, matrix: Matrix, curvature: RowCurvature, rows: float, single: bool) -> Tensor:
     """In float64, of the given `shape`. A Gram matrix comes from about `rows` rows, in float32 if `single`."""
-    D, coupling = curvature
+    D, coupling, shift_free = curvature
     if kind is Kind.DIAGONAL:
         total = D.sum(1, keepdim=True).double()
         first, second = matrix.backward(D).double(), matrix.backward_squared(D)
@@ -65,7 +65,7 @@ def statistics(kind: Kind, matrix: Matrix, curvature: RowCurvature, rows: float,
     K, size = len(D), matrix.d + 1
     overall = D if K == 1 else D.mean(0, keepdim=True)
     if kind is Kind.SHARED:
-        D = overall if coupling is None else overall * (K / (K - 1))
+        D = overall * (K / (K - 1)) if shift_free else overall
     links = coupling if kind is Kind.FULL else None
     sampled = worth_sampling(kind, K, matrix.d, matrix.n, rows)
     if not (single or sampled):

@@ -47,6 +47,7 @@ class RowCurvature(NamedTuple):
 
     diagonal: Tensor
     coupling: Tensor | None = None  # c, where the entries off the diagonal are -c_j c_k
+    shift_free: bool = False  # adding one number to all of a row's outputs changes nothing
 
 
 @dataclass(eq=False)
