@@ -33,7 +33,7 @@ try:
     if len(classes) < 2 or not np.isfinite(features.sum() + labels.sum()) or (labels % 1).any():
         raise ValueError("it needs finite values, and whole numbers as the labels of at least two classes")
 except (OSError, ValueError) as error:
-    parser.error(f"cannot use {arguments.libsvm} as a LIBSVM file: {error}")
+    parser.error(f"cannot use {arguments.libsvm} as a LIBSVM file of plain ASCII lines: {error}")
 
 
 def train(opt: torch.optim.Optimizer) -> None:

@@ -137,7 +137,7 @@ def main() -> None:
             if problem.family != "binomial":
                 raise ValueError("the bound on L_p is for two classes, and it has more")
         except (OSError, ValueError) as error:
-            parser.error(f"cannot use {arguments.libsvm} as a LIBSVM file: {error}")
+            parser.error(f"cannot use {arguments.libsvm} as a LIBSVM file of plain ASCII lines: {error}")
     p = arguments.order
     figure = draw([chain(p), log_sum_exp(p), logistic(p, name, problem)], p, arguments.calls, arguments.seconds)
     figure.savefig(arguments.out, dpi=90)
