@@ -125,7 +125,7 @@ def main() -> None:
     parser.add_argument("--libsvm", type=Path, help="a file of two classes, in place of the breast cancer data")
     parser.add_argument("--order", type=int, choices=[2, 3], default=2)
     parser.add_argument("--calls", type=int, default=2000, help="that one run may make")
-    parser.add_argument("--seconds", type=float, default=10.0, help="that one run may take")
+    parser.add_argument("--seconds", type=float, default=8.0, help="that one run may take")
     parser.add_argument("--out", type=Path, default=Path("methods.png"))
     arguments = parser.parse_args()
     if arguments.libsvm is None:

@@ -45,7 +45,9 @@ class Problem:
     def objective(self, W: np.ndarray, b: np.ndarray) -> float:
         """In NumPy and float64, apart from every solver's own arithmetic."""
         W = np.asarray(W, dtype=np.float64).reshape(self.outputs, -1)
-        z = self.X @ W.T + np.asarray(b, dtype=np.float64)
+        # Not through BLAS, whose idle threads would spin on and slow the next timed run.
+        z = self.X @ W.T if scipy.sparse.issparse(self.X) else np.einsum("nd,kd->nk", self.X, W)
+        z += np.asarray(b, dtype=np.float64)
         if self.family == "multinomial":
             losses = scipy.special.logsumexp(z, axis=1) - z[np.arange(len(z)), self.y]
         else:
