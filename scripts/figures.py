@@ -116,7 +116,7 @@ def draw(cases: list[Case], p: int, calls: int, seconds: float) -> matplotlib.fi
     for axes in figure.axes:
         axes.grid(alpha=0.3)
     figure.supylabel(f"(f − f*) / (f(x⁰) − f*),  p = {p}")
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*top.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
@@ -129,7 +129,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("methods.png"))
     arguments = parser.parse_args()
     if arguments.libsvm is None:
-        name, problem = "breast cancer, standardised", problems.load("cancer")
+        name, problem = "scaled breast cancer", problems.load("cancer")
         problem.X = preprocessing.scale(problem.X)
     else:
         try:

@@ -26,7 +26,7 @@ Source = Callable[[Point, Visit], None]  # shows this rank's loss at a point, ba
 
 FIRST_BUILD = 12.0  # products that the first preconditioner may cost
 EXACT_PRODUCTS = 2.0  # what a solve takes when the preconditioner is whole and new
-STALE_SHARE = 0.3  # of the products under a partial preconditioner is put down to its age
+STALE_SHARE = 0.3  # of the products under a partial preconditioner is put down to its age, or less if the loss has hardly moved
 SAVED_SHARE = 0.5  # and this share to its kind
 LEAST_PATIENCE = 8
 # Damping, relative to the diagonal, for a singular Hessian and for the rounding of the statistics and the gradient:
@@ -82,7 +82,8 @@ class Preconditioning:
             memory.spent = 0.0
             return self._build(max(affordable, default=Kind.DIAGONAL), point)
         kind = Kind(memory.kind)
-        lost = max(0.0, products - EXACT_PRODUCTS) if self._is_whole(kind) else STALE_SHARE * products
+        aged = abs(memory.loss - point.loss) / (abs(point.loss) or 1.0)
+        lost = max(0.0, products - EXACT_PRODUCTS) if self._is_whole(kind) else min(STALE_SHARE, aged) * products
         memory.waste += lost * self._steps[kind]
         memory.spent += products * self._steps[kind]
         richer = [other for other in self._richer(kind) if costs[other] <= SAVED_SHARE * memory.spent]
@@ -95,9 +96,8 @@ class Preconditioning:
             return self._build(kind, point)
         self._metric = self._metric or self._assemble(point.x)
         # Where the loss was much larger, curvature may have been too, by enough to hide a direction from the stop.
-        recent = abs(memory.loss - point.loss) <= abs(point.loss)
         patience = self._patience([kind] if self._is_whole(kind) else self._richer(kind))
-        return replace(self._metric, trusted=self._trusted and recent, patience=patience)
+        return replace(self._metric, trusted=self._trusted and aged <= 1, patience=patience)
 
     def _patience(self, better: list[Kind]) -> int:
         """The products after which one of the `better` kinds would have paid for itself."""
