@@ -27,7 +27,7 @@ def main() -> None:
             bars = axes.barh(list(ratios), [value - 1 for value in ratios.values()], left=1)
             axes.bar_label(bars, [f"{value:.1f}×" for value in ratios.values()], padding=3)
         axes.axvline(1, color="black", linewidth=1)
-        axes.set(title=title, xscale="log", xlabel="times sooner to a relative gap of 1e-8", xlim=(0.25, 400))
+        axes.set(title=title, xscale="log", xlabel="times sooner to a relative gap of 1e-8", xlim=(0.15, 100))
         axes.invert_yaxis()
     figure.savefig(arguments.out, dpi=90)
 

@@ -26,7 +26,7 @@ Source = Callable[[Point, Visit], None]  # shows this rank's loss at a point, ba
 
 FIRST_BUILD = 12.0  # products that the first preconditioner may cost
 EXACT_PRODUCTS = 2.0  # what a solve takes when the preconditioner is whole and new
-STALE_SHARE = 0.3  # of the products under a partial preconditioner is put down to its age, or less if the loss has hardly moved
+STALE_SHARE = 0.3  # of the products under a partial preconditioner, at most, is put down to its age
 SAVED_SHARE = 0.5  # and this share to its kind
 LEAST_PATIENCE = 8
 # Damping, relative to the diagonal, for a singular Hessian and for the rounding of the statistics and the gradient:
