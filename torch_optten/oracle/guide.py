@@ -21,7 +21,7 @@ from .tape import Tape
 
 def guide_from(tape: Tape, runner: ClosureRunner, x: Tensor, lay_out: LayOut) -> SumEngine | None:
     with contextlib.suppress(EngineFailure), failing_to(Level.AUTOGRAD, "no guide"), torch.no_grad():
-        return None if tape.gap() else linear_engine(tape, runner.parameters, x, lay_out)
+        return None if tape.gap() else linear_engine(tape, runner.parameters, x, lay_out, join=lay_out is not as_given)
     return None
 
 

@@ -90,12 +90,12 @@ def replay_engine(tape: Tape, parameters: Parameters) -> SumEngine:
     return SumEngine([TapeTerm(tape, [], parameters)] if tape.roots else [], no_ridge)
 
 
-def linear_engine(tape: Tape, parameters: Parameters, x: Tensor, lay_out: LayOut) -> SumEngine:
+def linear_engine(tape: Tape, parameters: Parameters, x: Tensor, lay_out: LayOut, join: bool = True) -> SumEngine:
     """Run every product of a constant matrix and a parameter on the best layout. The loss on top is arbitrary."""
     known = find_affine(tape, parameters, x)
     layers = {slot: found for slot, found in known.items() if isinstance(found, Affine)}
     split = Split(tape, known, parameters)
-    terms = _fit_terms(split.fits, lay_out, x.dtype)
+    terms = _fit_terms(split.fits, lay_out, x.dtype, join)
 
     above = set(layers)  # slots that depend on a layer
     for node in tape.nodes:
@@ -115,12 +115,12 @@ def _feed(slot: int, found: Affine, lay_out: LayOut) -> Feed:
     return Feed(slot, layer, found.shape, found.rows_first)
 
 
-def _fit_terms(fits: list[tuple[Affine, Family]], lay_out: LayOut, dtype: torch.dtype) -> list[Term]:
-    """Dense batches of one loss become one term."""
+def _fit_terms(fits: list[tuple[Affine, Family]], lay_out: LayOut, dtype: torch.dtype, join: bool) -> list[Term]:
+    """With `join`, dense batches of one loss are copied into one term."""
     groups: dict[Any, list[tuple[Affine, Family]]] = defaultdict(list)
     for position, (found, family) in enumerate(reversed(fits)):
         alike = (found.block, type(family), found.offset is None)
-        groups[alike if found.X.layout is torch.strided else position].append((found, family))
+        groups[alike if join and found.X.layout is torch.strided else position].append((found, family))
     terms: list[Term] = []
     for group in groups.values():
         block, offsets = group[0][0].block, [found.offset for found, _ in group if found.offset is not None]
