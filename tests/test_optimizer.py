@@ -25,14 +25,15 @@ def slow(w):
 
 
 def test_the_arguments_of_lbfgs_come_first_and_in_its_order():
-    ours = inspect.signature(OptimalTensorOptimizer).parameters.values()
-    positional = [p.name for p in ours if p.kind is not p.KEYWORD_ONLY]
-    assert positional == list(inspect.signature(torch.optim.LBFGS).parameters)
+    ours, theirs = (inspect.signature(kind).parameters for kind in (OptimalTensorOptimizer, torch.optim.LBFGS))
+    positional = lambda parameters: [name for name, p in parameters.items() if p.kind is not p.KEYWORD_ONLY]
+    assert positional(ours) == positional(theirs) and theirs.keys() <= ours.keys()
 
 
 @pytest.mark.parametrize(
     "options",
     [
+        {"maximize": True},
         {"order": 1},
         {"order": 2.5},
         {"max_iter": -1},

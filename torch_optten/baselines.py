@@ -26,6 +26,7 @@ _COMMON = {
     "tolerance_change": None,
     "history_size": 100,
     "line_search_fn": None,
+    "maximize": False,
     "engine": "auto",
     "memory_budget": DEFAULT_MEMORY_BUDGET,
 }

@@ -28,6 +28,7 @@ class OptimalTensorOptimizer(Shell):
         tolerance_grad: the run has converged once no entry of the gradient is larger.
         tolerance_change: a step ends once the loss or the parameters change by less.
             Without either tolerance the run stops at rounding level, whatever the scale of the loss.
+        maximize: only False. To maximise, negate the closure's loss.
         order: p, the highest derivative that the paper's steps use.
         shortcuts: False runs Algorithm 4 exactly as printed. It needs `lipschitz`, and `radius` or `eta`.
         lipschitz, radius, M, sigma, eta: the paper's L_p, R, M, sigma and eta.
@@ -52,6 +53,7 @@ class OptimalTensorOptimizer(Shell):
         history_size: int = 100,
         line_search_fn: str | None = None,
         *,
+        maximize: bool = False,
         order: int = 2,
         shortcuts: bool = True,
         lipschitz: float | None = None,

@@ -26,6 +26,8 @@ def checked(group: dict[str, Any]) -> dict[str, Any]:
     """The options of one group that decide the solve, as plain Python values."""
     if group.get("weight_decay"):
         raise ValueError("weight_decay is not an option and would be ignored. Add the penalty to the closure's loss.")
+    if group.get("maximize"):
+        raise ValueError("maximize=True is not supported. Negate the closure's loss instead.")
     if "lr" in group and not _real("lr", group["lr"]) >= 0:
         raise ValueError(f"lr must not be negative, but it is {group['lr']}.")
     if group.get("line_search_fn") not in (None, "strong_wolfe"):
