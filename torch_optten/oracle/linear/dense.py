@@ -19,7 +19,8 @@ class Dense(Matrix):
     """The user's own memory."""
 
     def __init__(self, X: Tensor) -> None:
-        self._X = X if X.is_contiguous() or X.T.is_contiguous() else X.contiguous()
+        by_rows = X.stride(1) == 1 and X.stride(0) >= X.shape[1]  # BLAS takes some columns of a table as they lie
+        self._X = X if by_rows or X.T.is_contiguous() else X.contiguous()
         self._transposed = self._X.T
         (self.n, self.d), self.device = X.shape, X.device
         self._whole = self.n // BANDS * BANDS
