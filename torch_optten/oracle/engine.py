@@ -50,7 +50,6 @@ class Engine(Protocol):
     """Derivatives of this rank's loss."""
 
     level: Level
-    closed_form: bool  # convex and smooth, with derivatives from known formulas
 
     def evaluate(self, x: Tensor) -> Point: ...
 

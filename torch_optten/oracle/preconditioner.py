@@ -62,7 +62,7 @@ class Preconditioning:
         self, survey: Survey, source: Source, memory: PreconditionerMemory, ranks: Ranks, trusted: bool, eps: float
     ) -> None:
         self._survey, self._source, self._memory, self._ranks = survey, source, memory, ranks
-        self._trusted, self._single = trusted and survey.closed_form, eps > torch.finfo(torch.float64).eps
+        self._trusted, self._single = trusted, eps > torch.finfo(torch.float64).eps
         self._kinds = survey.kinds()
         self._costs = {kind: survey.build_cost(kind) for kind in self._kinds}
         self._steps = {kind: survey.step_cost(kind) for kind in self._kinds}
@@ -95,8 +95,8 @@ class Preconditioning:
         if memory.waste + lost * self._steps[kind] >= costs[kind]:  # the next solve would lose as much again
             return self._build(kind, point)
         self._metric = self._metric or self._assemble(point.x)
-        # Where the loss was much larger, curvature may have been too, by enough to hide a direction from the stop.
         patience = self._patience([kind] if self._is_whole(kind) else self._richer(kind))
+        # Where the loss was much larger, curvature may have been too, by enough to hide a direction from the stop.
         return replace(self._metric, trusted=self._trusted and aged <= 1, patience=patience)
 
     def _patience(self, better: list[Kind]) -> int:

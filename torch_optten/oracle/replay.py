@@ -31,6 +31,7 @@ class SumEngine:
     def __init__(self, terms: list[Term], ridge: Tensor, constant: float = 0.0) -> None:
         self.terms, self.ridge, self._constant = terms, ridge, constant
         self.level = Level.LINEAR if any(term.layers for term in terms) else Level.REPLAY
+        # Convex and smooth, with derivatives from known formulas:
         self.closed_form = self.level is Level.LINEAR and all(isinstance(term, FitTerm) for term in terms)
 
     def evaluate(self, x: Tensor) -> Point:

@@ -20,7 +20,6 @@ class GradientEngine:
     """Loss and gradient only. The oracle takes products as differences of them."""
 
     level = Level.FINITE_DIFFERENCES
-    closed_form = False
 
     def __init__(self, runner: ClosureRunner) -> None:
         self._runner, self._parameters = runner, runner.parameters

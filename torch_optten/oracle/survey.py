@@ -64,13 +64,13 @@ class Survey:
         """The survey of all ranks, or None if they do not share a usable one."""
         self.rows = dict(sorted(self.rows.items(), key=lambda item: repr(item[0])))
         signature = zlib.crc32(repr([(block, self.softmax[block]) for block in self.rows]).encode())
-        mine = [self.usable(parameters), signature, self.closed_form, self.product_cost, sum(self.rows.values())]
-        usable, signatures, closed, costs, totals = zip(*ranks.gather(mine, parameters.device), strict=True)
+        mine = [self.usable(parameters), signature, self.product_cost, sum(self.rows.values())]
+        usable, signatures, costs, totals = zip(*ranks.gather(mine, parameters.device), strict=True)
         if not all(usable) or len(set(signatures)) > 1:
             return None
         if ranks.size > 1:
             self.rows = dict.fromkeys(self.rows, sum(totals) / len(self.rows))
-        self.closed_form, self.product_cost, self.ranks = all(closed), max(costs), ranks.size
+        self.product_cost, self.ranks = max(costs), ranks.size
         return self
 
     def kind_for(self, block: Block, kind: Kind) -> Kind:
