@@ -29,7 +29,7 @@ from benchmark import Finished, Race, fastest
 
 from torch_optten import OptimalTensorOptimizer, constants
 from torch_optten.estimators import LogisticRegression
-from torch_optten.oracle.linear import layouts
+from torch_optten.matrices import layouts
 
 MB = 1e6
 MAX_SAMPLES = 10**6

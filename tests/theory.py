@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from tests.helpers import data, logistic, minimiser, zeros
-from torch_optten.oracle.graph import Graph
-from torch_optten.oracle.protocol import Point
+from torch_optten.protocol import Point
+from torch_optten.structure.graph import Graph
 
 # max |l^(p+1)| for l(t) = log(1 + e^t); the last is 0.12768...
 LOGISTIC = {1: 1 / 4, 2: 1 / (6 * math.sqrt(3)), 3: 1 / 8, 4: 0.1277}

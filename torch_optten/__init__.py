@@ -4,12 +4,17 @@ import importlib
 from typing import Any
 
 from . import baselines, constants
+from .driver.legacy import register_old_paths
+from .driver.record import Record
 from .methods.base import Status
 from .monitor import ProgressBar, TensorBoardMonitor
 from .optimizer import OptimalTensorOptimizer
-from .record import Record
 
 __all__ = ["OptimalTensorOptimizer", "ProgressBar", "Record", "Status", "TensorBoardMonitor", "baselines", "constants"]
+
+for _public in (OptimalTensorOptimizer, ProgressBar, Record, Status, TensorBoardMonitor):
+    _public.__module__ = __name__  # so that pickles name the public path
+register_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -5,16 +5,14 @@ Each takes the closures, engines and hooks of `OptimalTensorOptimizer`, and thes
 `process_group`, `engine` and `memory_budget`.
 """
 
-from __future__ import annotations
-
-from typing import Any
+from typing import Any, ClassVar
 
 from torch.optim.optimizer import ParamsT
 
+from .driver.base import ClosureOptimizer
+from .engines.oracle import DEFAULT_MEMORY_BUDGET
 from .methods import gradient, near_optimal, tensor
 from .methods.base import Method
-from .oracle.oracle import DEFAULT_MEMORY_BUDGET
-from .shell import Shell
 
 __all__ = ["AcceleratedGradient", "AcceleratedTensorMethod", "NearOptimalTensorMethod", "TensorMethod"]
 
@@ -32,16 +30,12 @@ _COMMON = {
 }
 
 
-class _Baseline(Shell):
+class _Baseline(ClosureOptimizer):
     def __init__(self, params: ParamsT, common: dict[str, Any], **own: Any) -> None:
         group = common.pop("process_group", None)
         for name in common.keys() - _COMMON.keys():
             raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}.")
         super().__init__(params, _COMMON | common | own, group)
-
-    def _require_lipschitz(self, chosen: dict[str, Any]) -> None:
-        if chosen["lipschitz"] is None:
-            raise ValueError(f"{self._name} needs lipschitz, the Lipschitz constant of the loss's p-th derivative.")
 
 
 class AcceleratedGradient(_Baseline):
@@ -58,7 +52,7 @@ class TensorMethod(_Baseline):
     """The basic tensor method, O(1/k^p): cubic Newton at p = 2. M is `M` or `lipschitz`, or else adapts."""
 
     _name = "TensorMethod"
-    _methods = (tensor.BasicTensorMethod,)
+    _methods: ClassVar[tuple[type[Method], ...]] = (tensor.BasicTensorMethod,)
 
     def __init__(
         self, params: ParamsT, *, order: int = 2, lipschitz: float | None = None, M: float | None = None, **common: Any
@@ -66,19 +60,14 @@ class TensorMethod(_Baseline):
         super().__init__(params, common, order=order, lipschitz=lipschitz, M=M)
 
 
-class AcceleratedTensorMethod(_Baseline):
+class AcceleratedTensorMethod(TensorMethod):
     """Nesterov's (2021) accelerated tensor method, O(1/k^(p+1)). It needs `lipschitz`; M defaults to it."""
 
     _name = "AcceleratedTensorMethod"
     _methods = (tensor.AcceleratedTensorMethod,)
 
-    def __init__(
-        self, params: ParamsT, *, order: int = 2, lipschitz: float | None = None, M: float | None = None, **common: Any
-    ) -> None:
-        super().__init__(params, common, order=order, lipschitz=lipschitz, M=M)
-
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
-        self._require_lipschitz(chosen)
+        _require_lipschitz(self._name, chosen)
         return super()._method_for(chosen)
 
 
@@ -104,7 +93,12 @@ class NearOptimalTensorMethod(_Baseline):
         super().__init__(params, common, order=order, lipschitz=lipschitz, M=M, sigma=sigma)
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
-        self._require_lipschitz(chosen)
+        _require_lipschitz(self._name, chosen)
         if chosen["M"] == chosen["lipschitz"]:
             raise ValueError("Algorithm 2 needs M strictly above lipschitz.")
         return super()._method_for(chosen)
+
+
+def _require_lipschitz(name: str, chosen: dict[str, Any]) -> None:
+    if chosen["lipschitz"] is None:
+        raise ValueError(f"{name} needs lipschitz, the Lipschitz constant of the loss's p-th derivative.")

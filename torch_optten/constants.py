@@ -1,15 +1,13 @@
 """The paper's constants, and a Lipschitz constant for logistic regression."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from . import options
-from .arrays import as_array
+from .driver import options
+from .matrices.arrays import as_array
 from .methods import schedule
 
 __all__ = ["C_p", "D_p", "logistic_lipschitz", "optimal_eta", "oracle_call_bound"]

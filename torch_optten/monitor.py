@@ -1,7 +1,5 @@
 """Watching a run: curves in TensorBoard, and a progress bar. Neither calls the closure."""
 
-from __future__ import annotations
-
 import abc
 import importlib
 import math
@@ -10,9 +8,9 @@ from typing import Any, TypeVar
 
 import torch
 
-from .record import Record
-from .shell import Shell
-from .solver import Solver
+from .driver.base import ClosureOptimizer
+from .driver.record import Record
+from .driver.solver import Solver
 
 Self = TypeVar("Self", bound="_Monitor")
 
@@ -35,8 +33,8 @@ LARGEST = torch.finfo(torch.float32).max  # event files hold float32
 class _Monitor(abc.ABC):
     """Sees every outer iteration until it is closed. Under `torch.distributed`, only rank 0 shows anything."""
 
-    def __init__(self, opt: Shell | Solver) -> None:
-        if not isinstance(opt, Shell | Solver):
+    def __init__(self, opt: ClosureOptimizer | Solver) -> None:
+        if not isinstance(opt, ClosureOptimizer | Solver):
             raise TypeError(f"{type(self).__name__} needs an optimizer of torch_optten, not {type(opt).__name__}.")
         self._opt = opt
         self._handle = opt.register_iteration_hook(self._see)
@@ -64,7 +62,7 @@ class TensorBoardMonitor(_Monitor):
     With a `radius`, here or in the optimizer, it also writes the bound on the gap.
     """
 
-    def __init__(self, opt: Shell | Solver, log_dir_or_writer: Any, *, radius: float | None = None) -> None:
+    def __init__(self, opt: ClosureOptimizer | Solver, log_dir_or_writer: Any, *, radius: float | None = None) -> None:
         self._writer: Any = log_dir_or_writer if hasattr(log_dir_or_writer, "add_scalar") else None
         self._log_dir = None
         if radius is not None and not 0 < radius < math.inf:
@@ -106,7 +104,7 @@ class TensorBoardMonitor(_Monitor):
         if self._writer is None:
             # After a resume, points that an interrupted run wrote beyond its checkpoint give way.
             self._writer = self._open(self._log_dir, purge_step=record.iteration if record.iteration > 1 else None)
-        if isinstance(self._opt, Shell):
+        if isinstance(self._opt, ClosureOptimizer):
             group = self._opt.param_groups[0]
             settings = {"optimizer": type(self._opt).__name__} | {name: group.get(name) for name in self._opt.defaults}
         rows = [f"| {name} | {value} |" for name, value in settings.items()]
@@ -117,7 +115,7 @@ class TensorBoardMonitor(_Monitor):
 class ProgressBar(_Monitor):
     """A tqdm bar of the outer iterations, with the loss and the gradient norm. Other keywords go to tqdm."""
 
-    def __init__(self, opt: Shell | Solver, **tqdm_options: Any) -> None:
+    def __init__(self, opt: ClosureOptimizer | Solver, **tqdm_options: Any) -> None:
         self._tqdm, self._options = _needed("tqdm.auto", "tqdm").tqdm, tqdm_options
         self._bar: Any = None
         super().__init__(opt)

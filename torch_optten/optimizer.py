@@ -1,20 +1,18 @@
 """The optimizer."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .driver.base import ClosureOptimizer
+from .engines.oracle import DEFAULT_MEMORY_BUDGET
 from .methods.base import Method
-from .methods.default import DefaultMethod
+from .methods.default.method import DefaultMethod
 from .methods.optimal import OptimalMethod
-from .oracle.oracle import DEFAULT_MEMORY_BUDGET
-from .shell import Shell
 
 
-class OptimalTensorOptimizer(Shell):
+class OptimalTensorOptimizer(ClosureOptimizer):
     """The optimal tensor method of Kovalev and Gasnikov (2022), for full-batch convex training.
 
     It takes the closure and the arguments of `torch.optim.LBFGS`, and needs none of the arguments. For convex f
@@ -66,7 +64,10 @@ class OptimalTensorOptimizer(Shell):
         engine: str = "auto",
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
     ) -> None:
-        defaults = {k: v for k, v in locals().items() if k not in ("self", "params", "process_group", "__class__")}
+        defaults: dict[str, Any] = dict(lr=lr, max_iter=max_iter, max_eval=max_eval, tolerance_grad=tolerance_grad)
+        defaults.update(tolerance_change=tolerance_change, history_size=history_size, line_search_fn=line_search_fn)
+        defaults.update(maximize=maximize, order=order, shortcuts=shortcuts, lipschitz=lipschitz, radius=radius, M=M)
+        defaults.update(sigma=sigma, eta=eta, precondition=precondition, engine=engine, memory_budget=memory_budget)
         super().__init__(params, defaults, process_group)
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:

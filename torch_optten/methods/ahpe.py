@@ -5,15 +5,13 @@ Its state keeps, for convex f and every point u,
     beta (f(x_f) - f(u)) + ||x - u||^2 / 2 + slack  <=  ||x^0 - u||^2 / 2.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..oracle.protocol import Point, dot, norm
+from ..protocol import Point, dot, norm
 
 
 class AHPEState(NamedTuple):

@@ -1,7 +1,5 @@
 """What every method shares: its settings, its state, and the bookkeeping of a sequence."""
 
-from __future__ import annotations
-
 import abc
 import enum
 import math
@@ -10,10 +8,14 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..oracle.protocol import Oracle, Point, norm
+from ..protocol import Oracle, Point, norm
 from .ahpe import AHPEState
 from .rounding import loss_noise
 from .stopping import at_minimum, looks_unbounded, overflowing
+
+FLAT = 10.0  # a gradient this many roots of a rounding unit below the first is worth a test for convergence
+TEST_SPACING = 8  # a failed test waits an eighth more iterations, so that tests stay a small share of the work
+SCALE_POWER = 0.8  # keeps a loss's scale far enough below overflow that a fall past it can be seen
 
 
 class Status(enum.Enum):
@@ -97,7 +99,9 @@ class Method(abc.ABC):
             sequence.k += 1
             sequence.progress += old.x_f.loss - new.x_f.loss if iteration.decrease is None else iteration.decrease
             if sequence.x_scale == 0:
-                sequence.loss_scale = max(abs(sequence.start_loss), min(sequence.progress, overflowing(new.x) ** 0.8))
+                sequence.loss_scale = max(
+                    abs(sequence.start_loss), min(sequence.progress, overflowing(new.x) ** SCALE_POWER)
+                )
                 sequence.x_scale = max(1.0, norm(sequence.x0), norm(new.x_f.x - sequence.x0))
             if looks_unbounded(new.x_f, sequence.x0, sequence.loss_scale, sequence.progress, sequence.x_scale):
                 status, reason, sequence.certified = Status.UNBOUNDED, "the loss falls without bound", False
@@ -114,10 +118,10 @@ class Method(abc.ABC):
         sequence, point = self.sequence, iteration.state.x_f
         progress = max(sequence.start_loss - point.loss, 0.0)
         noise = max(loss_noise(oracle, point), oracle.eps**2 * progress)
-        flat = point.grad_norm <= 10 * math.sqrt(oracle.eps) * sequence.start_grad_norm
+        flat = point.grad_norm <= FLAT * math.sqrt(oracle.eps) * sequence.start_grad_norm
         if not flat or abs(self.state.x_f.loss - point.loss) > noise or sequence.k < sequence.next_test:
             return iteration
-        sequence.next_test = sequence.k + 1 + sequence.k // 8
+        sequence.next_test = sequence.k + 1 + sequence.k // TEST_SPACING
         if not at_minimum(oracle, point, progress):
             return iteration
         return iteration._replace(status=Status.CONVERGED, reason="Newton's decrement is at rounding level")

@@ -1,20 +1,20 @@
 """Algorithm 3, the tensor extragradient method: lines 8-15 of Algorithm 4."""
 
-from __future__ import annotations
-
 import enum
 import math
 from typing import NamedTuple
 
 import torch
 
-from ..oracle.protocol import Oracle, Point, norm
+from ..protocol import Oracle, Point, norm
 from ..subproblem.tensor_step import TensorModel
 from .ahpe import ProximalProblem
 from .rounding import clearly_indefinite, lipschitz_ratio
 
 MAX_INNER_ITERATIONS = 1000  # Theorem 4 gives two on average with the paper's eta
 MAX_DOUBLINGS = 60
+LEEWAY = 0.25  # share of the Monteiro-Svaiter tolerance that an inexact solve may use up
+NOISY = 4.0  # a gradient this many times its bound in exact arithmetic is rounding noise
 
 
 class Ending(enum.Enum):
@@ -50,7 +50,7 @@ def tensor_extragradient(
 
     Points are kept as offsets from x_g, which can be far below the rounding of x_g itself.
     """
-    leeway = 0.0 if estimate is None else sigma / problem.lam / 4
+    leeway = 0.0 if estimate is None else LEEWAY * sigma / problem.lam
     point, offset = center, torch.zeros_like(center.x)  # line 8
     indefinite = False
     for t in range(cap):  # lines 9-10
@@ -76,7 +76,7 @@ def tensor_extragradient(
         length = norm(step.s)
         weight = M * length ** (order - 1) / math.factorial(order - 1)
         # In exact arithmetic ||gradient|| <= (1 + 1/p) weight ||s||. Noise above that would be magnified in line 12.
-        if weight == 0 or (ratio == 0 and norm(gradient) > 4 * (weight + leeway) * length):
+        if weight == 0 or (ratio == 0 and norm(gradient) > NOISY * (weight + leeway) * length):
             return InnerLoop(Ending.ROUNDING, half, t + 1, indefinite=indefinite)
         offset = offset - gradient / weight  # line 12
         point = oracle.evaluate(problem.x_g + offset)

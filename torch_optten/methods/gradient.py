@@ -1,13 +1,11 @@
 """Nesterov's accelerated gradient method, in the form that shares A-HPE's state and its bound R^2 / (2 beta)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
-from ..oracle.protocol import Oracle
+from ..protocol import Oracle
 from . import ahpe
 from .base import Iteration, Method, point_at
-from .line import Judge
+from .line_search import LineSearch
 
 MAX_DOUBLINGS = 200
 OPTIMISM = 0.9  # an estimate of L_1 shrinks by this in each iteration, to follow the local curvature
@@ -34,12 +32,12 @@ class AcceleratedGradientMethod(Method):
             problem = ahpe.plan(state, ahpe.eta_for(state.beta, 1 / L))
             center = point_at(oracle, state, problem.x_g)
             if center.finite:
-                judge, trial = Judge(oracle, center), oracle.evaluate(center.x - center.grad / L)
+                line, trial = LineSearch(oracle, center), oracle.evaluate(center.x - center.grad / L)
                 if trial.x.equal(start.x):
                     return self.ended(oracle, "gradient", "the steps are at rounding level")
-                slope, last = judge.slopes(trial)
+                slope, last = line.slopes(trial)
                 # The step must gain ||g||^2 / (2 L), which L >= L_1 ensures.
-                descends = judge.decrease(trial, slope, last) >= -slope / 2 - judge.noise
+                descends = line.decrease(trial, slope, last) >= -slope / 2 - line.noise
                 if descends or (given and trial.finite and trial.loss <= self.sequence.start_loss):
                     self.sequence.certified &= descends
                     self.memory.lipschitz = L

@@ -1,11 +1,9 @@
 """Algorithm 2, the near-optimal tensor method. At p = 2 it is Monteiro and Svaiter's A-NPE."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
-from ..oracle.protocol import Oracle, norm
+from ..protocol import Oracle, norm
 from ..subproblem.tensor_step import TensorModel
 from . import ahpe
 from .base import Iteration, Method, point_at

@@ -1,8 +1,6 @@
 """Algorithm 4, the optimal tensor method, exactly as printed."""
 
-from __future__ import annotations
-
-from ..oracle.protocol import Oracle
+from ..protocol import Oracle
 from . import ahpe, schedule
 from .base import Iteration, Method, point_at
 from .extragradient import Ending, tensor_extragradient

@@ -1,17 +1,17 @@
 """What can be told from rounding error: in a loss, in a curvature, in a Taylor remainder."""
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor
 
-from ..oracle.protocol import Oracle, Point, Taylor, dot, norm, probe_vector
+from ..protocol import Oracle, Point, Taylor, dot, norm, probe_vector
 from ..subproblem.lanczos import Lanczos
 
 LOSS_UNITS = 8.0  # a sum of many terms is good to about this many rounding units
 GRADIENT_UNITS = 64.0
-NOISE_PROBES = 4
+NOISE_PROBES, NOISE_MARGIN = 4, 4.0  # so few probes understate the noise by up to this factor
+CURVATURE_UNITS = 30.0  # the error of an eigenvalue, before a damped preconditioner magnifies it
+MOST_DOUBT = 0.1  # a negative eigenvalue above this share of the largest is never put down to rounding
 
 
 def loss_noise(oracle: Oracle, point: Point) -> float:
@@ -26,7 +26,9 @@ def measured_loss_noise(oracle: Oracle, point: Point) -> float:
         near = oracle.evaluate(point.x * (1 + 4**seed * oracle.eps * probe_vector(point.x, seed)))
         if near.finite:
             s = near.x - point.x
-            noise = max(noise, 4 * outside_slopes(near.loss - point.loss, dot(point.grad, s), dot(near.grad, s)))
+            noise = max(
+                noise, NOISE_MARGIN * outside_slopes(near.loss - point.loss, dot(point.grad, s), dot(near.grad, s))
+            )
     return noise
 
 
@@ -42,7 +44,7 @@ def outside_slopes(change: float, first: float, last: float) -> float:
 
 def clearly_indefinite(krylov: Lanczos, accuracy: float, damping: float = 1.0) -> bool:
     """Whether the lowest eigenvalue is too negative to be an error of the products."""
-    doubt = max(math.sqrt(accuracy), min(0.1, 30 * accuracy / damping))
+    doubt = max(math.sqrt(accuracy), min(MOST_DOUBT, CURVATURE_UNITS * accuracy / damping))
     return krylov.values[0] < -doubt * krylov.h_norm
 
 

@@ -1,7 +1,5 @@
 """The paper's constants and its schedule for beta."""
 
-from __future__ import annotations
-
 import math
 
 EXACT_TERMS = 64  # past these, Euler-Maclaurin gives the sum to rounding in constant time

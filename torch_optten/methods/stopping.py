@@ -4,16 +4,13 @@ A small predicted decrease proves nothing: it is also small when Lanczos stopped
 Convergence needs Newton's decrement, without a cubic term and from a tight solve, at rounding level.
 """
 
-from __future__ import annotations
-
 import math
 
 import torch
 from torch import Tensor
 
-from ..oracle.protocol import Oracle, Point, Preconditioner, Taylor, dot, norm, probe_vector
+from ..protocol import Oracle, Point, Preconditioner, Taylor, dot, norm, probe_vector
 from ..subproblem.lanczos import Lanczos
-from ..subproblem.scaling import equilibrate
 from .rounding import clearly_indefinite
 
 DECREMENT_UNITS = 2.0  # rounding units of the loss
@@ -23,6 +20,11 @@ COARSEST_UNITS, COARSEST_SINGLE = 1e7, 1e-5  # noise that may end a run: in roun
 CONDITION_PRECONDITIONED = 1e4
 CONDITION_OTHERWISE = 1e8
 BELOW_SEEN = 100.0  # and for eigenvalues this many times below the least that it has seen
+FINEST_UNITS, FINEST_CAP = 8.0, 0.01  # below this eigenvalue, a damped preconditioner shows only magnified rounding
+SPREAD_UNITS = 100.0  # the least scale of a loss, in its rounding units, at a start of x = 0
+BEYOND_STEP, BEYOND_LEVEL = 30.0, 1e4  # curvature is tested this far past the last step, and above rounding level
+LASTING_SHARE = 0.1  # of the curvature must be left there
+DEEP = 10.0  # times its own scale by which a loss must fall before it is suspected of having no bound
 FAR = 1e9  # a run is unbounded once it has gone this many times its own scale and the loss still falls
 
 
@@ -37,7 +39,7 @@ class Decrement:
         self.damping = 1.0 if metric is None else metric.damping
         self._scaled = metric is not None  # so the eigenvalues are meant to be near 1
         condition = CONDITION_PRECONDITIONED if metric is not None and metric.trusted else CONDITION_OTHERWISE
-        self._least, self._finest = 1 / condition, min(0.01, 8 * oracle.eps / self.damping)
+        self._least, self._finest = 1 / condition, min(FINEST_CAP, FINEST_UNITS * oracle.eps / self.damping)
         eps, size = oracle.eps, abs(taylor.point.loss)
         # A constant added to the loss must not loosen the test, hence `progress`. The second term
         # ends the runs whose loss tends to zero; the cap of 1 only ever makes it stricter.
@@ -69,7 +71,7 @@ class Decrement:
         if value <= DECREMENT_UNITS * eps * size:  # the run began near the minimum, so progress gives no scale
             self._refined = True
             spread = abs(dot(x, self._taylor.hvp(x))) / 2
-            self.level = max(self.level, DECREMENT_UNITS * eps * min(size, max(spread, 100 * eps * size)))
+            self.level = max(self.level, DECREMENT_UNITS * eps * min(size, max(spread, SPREAD_UNITS * eps * size)))
         if self.level < value and norm(s) <= math.sqrt(eps) * norm(x):  # the loss is near 0: x's rounding decides
             self._refined = True
             jitter = x * probe_vector(x, seed=0).sign()
@@ -88,14 +90,14 @@ def curvature_holds(oracle: Oracle, taylor: Taylor, s: Tensor, curvature: float,
     It does not next to a kink, or for x log x near 0. There the decrement is tiny far from the minimum.
     """
     point = taylor.point
-    t = max(30.0, math.sqrt(1e4 * level / curvature))
+    t = max(BEYOND_STEP, math.sqrt(BEYOND_LEVEL * level / curvature))
     far = oracle.evaluate(point.x + t * s)
     d = far.x - point.x
     first, last = dot(point.grad, d), dot(far.grad, d)
     if not far.finite or first >= 0:
         return True, far
     if taylor.accuracy > oracle.eps:  # differences across a kink pass for curvature, so ask for the amount too
-        return last - first >= 0.1 * t * t * curvature, far
+        return last - first >= LASTING_SHARE * t * t * curvature, far
     return last >= first / 4, far
 
 
@@ -104,9 +106,9 @@ def at_minimum(oracle: Oracle, point: Point, progress: float) -> bool:
     if point.grad_norm == 0:
         return True
     taylor = oracle.expand(point)
-    metric = taylor.preconditioner(0, refresh=True) or equilibrate(
-        taylor.hvp, point.x, None, taylor.max_products(0) // 2
-    )
+    metric = taylor.preconditioner(0, refresh=True)
+    if metric is None and (scale := taylor.equilibrate(None)) is not None:
+        metric = taylor.scaling(scale)
     test = Decrement(oracle, taylor, metric, progress)
     krylov = Lanczos(taylor.hvp, point.grad, taylor.max_products(2), metric.solve if metric else None)
     krylov.grow(lambda: test.read(krylov)[1])
@@ -122,7 +124,7 @@ def at_minimum(oracle: Oracle, point: Point, progress: float) -> bool:
 
 def looks_unbounded(point: Point, start: Tensor, loss_scale: float, progress: float, x_scale: float) -> bool:
     """Whether the loss has fallen below zero, and on, past any scale that the start suggested."""
-    if point.loss >= 0 or progress <= 10 * loss_scale:
+    if point.loss >= 0 or progress <= DEEP * loss_scale:
         return False
     too_low = progress > FAR * FAR * max(loss_scale, 1.0) or point.loss < -overflowing(start)
     return too_low or norm(point.x - start) > FAR * x_scale

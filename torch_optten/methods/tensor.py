@@ -1,18 +1,16 @@
 """The basic tensor method, which is cubic Newton at p = 2, and Nesterov's (2021) acceleration of it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..oracle.protocol import Oracle, Point, norm
+from ..protocol import Oracle, Point, norm
 from ..subproblem.tensor_step import TensorModel
 from .ahpe import AHPEState
 from .base import Iteration, Method, point_at
-from .line import Judge
+from .line_search import LineSearch
 from .rounding import clearly_indefinite
 
 MAX_DOUBLINGS = 200
@@ -39,15 +37,15 @@ class BasicTensorMethod(Method):
         point, order, fixed = self.state.x_f, self.settings.order, self.settings.M or self.settings.lipschitz
         if point.grad_norm == 0:
             return self.ended(oracle, "tensor", "")
-        model, judge = TensorModel(oracle.expand(point), order), Judge(oracle, point)
+        model, line = TensorModel(oracle.expand(point), order), LineSearch(oracle, point)
         M = fixed or self.memory.M or _first_M(point, order)
         for _ in range(1 if fixed else MAX_DOUBLINGS):
             step = model.minimise(M)
             trial = oracle.evaluate(point.x + step.s)
             if trial.x.equal(point.x):
                 return self.ended(oracle, "tensor", "the steps are at rounding level")
-            decrease = judge.decrease(trial, *judge.slopes(trial))
-            if decrease > 0 and (fixed or decrease >= -step.model_change - judge.noise):
+            decrease = line.decrease(trial, *line.slopes(trial))
+            if decrease > 0 and (fixed or decrease >= -step.model_change - line.noise):
                 self.memory.M = max(M / 2, 1e-250)
                 return self.tested(oracle, Iteration(AHPEState(trial.x, trial), "tensor", decrease=decrease, M=M))
             self.memory.M = M = 2 * M
@@ -87,15 +85,15 @@ class AcceleratedTensorMethod(Method):
         if not y.finite:
             return self.ended(oracle, "tensor", "the loss or gradient is not finite at a trial point")
         taylor = oracle.expand(y)
-        model, judge = TensorModel(taylor, p), Judge(oracle, y)
+        model, line = TensorModel(taylor, p), LineSearch(oracle, y)
         step = model.minimise(M)
         new = oracle.evaluate(y.x + step.s)
         if new.x.equal(state.x_f.x):
             return self.ended(oracle, "tensor", "the steps are at rounding level")
-        decrease = judge.decrease(new, *judge.slopes(new))
-        if decrease < -judge.noise and decrease < -judge.measure_noise():
+        decrease = line.decrease(new, *line.slopes(new))
+        if decrease < -line.noise and decrease < -line.measure_noise():
             return self.ended(oracle, "tensor", TOO_SMALL)
-        below_model = decrease >= -step.model_change / 2 - judge.noise
+        below_model = decrease >= -step.model_change / 2 - line.noise
         self.sequence.certified &= below_model and not clearly_indefinite(model.krylov, taylor.accuracy)
         S = a * new.grad if self.memory.S is None else self.memory.S + a * new.grad
         v = self.sequence.x0 - S / (norm(S) ** ((p - 1) / p) or 1.0)

@@ -4,8 +4,6 @@ With a preconditioner P the recurrence runs in P's inner product, and the norm i
 The long vectors follow g's device and dtype; the tridiagonal algebra is float64 on the CPU.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +13,7 @@ import torch
 from scipy.linalg.lapack import dstev
 from torch import Tensor
 
-from ..oracle.protocol import OutOfEvaluations, Product, dot, norm, probe_vector
+from ..protocol import OutOfEvaluations, Product, dot, norm, probe_vector
 from .secular import minimise_diagonal
 
 MAX_BASIS = 1000  # beyond this, reorthogonalisation and the eigenproblem cost more than a new outer iteration
@@ -119,6 +117,10 @@ class Lanczos:
         y = solution.y
         t_y = self._vectors @ (self.values * (y @ self._vectors))
         return self._combine(self._pq, t_y).add_(self._r, alpha=self._scale * float(y[-1]))
+
+    def release(self) -> None:
+        """Free the long vectors. The tridiagonal matrix can still be read."""
+        del self._q, self._pq
 
     def _combine(self, rows: Tensor, weights: np.ndarray) -> Tensor:
         return torch.from_numpy(weights).to(rows) @ rows[: len(weights)]

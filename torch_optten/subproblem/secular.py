@@ -5,8 +5,6 @@
 The minimiser is y_i = -g_i / (d_i + shift), where shift = c ||y||^(p-1) >= max(0, -min d).
 """
 
-from __future__ import annotations
-
 import math
 import sys
 

@@ -6,21 +6,22 @@
 p >= 3 the model is convex when M >= L_p, and Newton's method on it serves every order.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..oracle.protocol import Product, Taylor, dot, norm
+from ..protocol import Product, Taylor, dot, norm
 from .lanczos import Lanczos
 
 MAX_NEWTON_STEPS = 50
 MAX_HALVINGS = 30
 FULL_PRECISION = 4.0  # residuals of this many rounding units of the gradient count as zero
 ARMIJO = 1e-4
+START_RESIDUAL, FORCING = 1e-2, 0.1  # relative residuals of Newton's start, and of his loosest direction
+CANCELLED_UNITS = 100.0  # rounding units of the model's value, below which a slope cannot be seen in it
+FAINT = 1e-3  # share of the gradient that the cubic term takes over the length of a step
 
 
 class TensorStep(NamedTuple):
@@ -43,7 +44,7 @@ class TensorModel:
         p, krylov = self._order, self.krylov
         c = M / math.factorial(p - 1)
         floor = FULL_PRECISION * self._taylor.accuracy * krylov.g_norm
-        first = floor if p == 2 else 1e-2 * krylov.g_norm  # at higher orders this is only Newton's start
+        first = floor if p == 2 else START_RESIDUAL * krylov.g_norm  # at higher orders this is only Newton's start
 
         def enough() -> bool:
             solution = krylov.minimise(c, p, self._offset)
@@ -62,11 +63,11 @@ class TensorModel:
             size, target = norm(grad), max(floor, leeway * norm(current.s))
             if not size > target:
                 break
-            forcing = min(0.1, size / self.krylov.g_norm)
+            forcing = min(FORCING, size / self.krylov.g_norm)
             direction = self._direction(grad, hvp, max(forcing * size, target / 2), norm(current.s))
             slope = dot(grad, direction)
-            # Near the solution the values cancel, and the gradient's norm judges instead.
-            unresolved = -slope <= 100 * self._taylor.accuracy * abs(current.model_change)
+            # Near the solution the values cancel, and the gradient's norm decides instead.
+            unresolved = -slope <= CANCELLED_UNITS * self._taylor.accuracy * abs(current.model_change)
             for halvings in range(1 if unresolved else MAX_HALVINGS):
                 t = 0.5**halvings
                 trial, trial_grad, trial_hvp = self._at(current.s + t * direction, c)
@@ -81,7 +82,7 @@ class TensorModel:
     def _direction(self, grad: Tensor, hvp: Product, residual: float, radius: float) -> Tensor:
         """Newton's direction. A faint cubic term keeps it finite where M < L_p makes the model indefinite."""
         krylov = Lanczos(hvp, grad, self._taylor.max_products(self._bases))
-        c = 1e-3 * krylov.g_norm / radius / radius
+        c = FAINT * krylov.g_norm / radius / radius
         krylov.grow(lambda: krylov.minimise(c).residual <= residual)
         return krylov.step(krylov.minimise(c))
 

@@ -1,0 +1,81 @@
+"""Pickles of earlier releases open and go on. The stored files must never be written again."""
+
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+
+from tests.helpers import assert_close, minimiser
+from torch_optten import Status
+
+STORED = Path(__file__).parents[1] / "stored"
+X, y = torch.sin(torch.arange(120.0, dtype=torch.float64) ** 2).view(40, 3), torch.arange(40) % 3
+PRECONDITIONERS = ["diagonal", "shared", "by_class", "full", "scaling", "none"]
+METHODS = ["printed", "gradient", "tensor", "accelerated", "near_optimal"]
+
+
+def loss(W):
+    return F.cross_entropy(X @ W.T, y) + 0.01 * W.square().sum()
+
+
+def stored(name):
+    return pickle.loads((STORED / name).read_bytes())
+
+
+def go_on(opt, sizes=1.0):
+    (W,), done = opt.param_groups[0]["params"], opt.last.iteration
+    assert opt.status is Status.RUNNING and done >= 2 and torch.equal(opt.state[W]["x_f"], W)
+    opt.param_groups[0].update(max_iter=2000, tolerance_grad=1e-6)
+    opt.step(lambda: F.cross_entropy((X * sizes) @ W.T, y) + 0.01 * (W * sizes).square().sum())
+    assert opt.converged and opt.last.restarts == 0 and opt.last.iteration > done
+    assert_close(W * sizes, minimiser(loss, torch.zeros(3, 3)), 1e-3)
+
+
+@pytest.mark.parametrize("name", PRECONDITIONERS + METHODS)
+def test_optimizers_of_format_1_go_on_to_the_minimum(name):
+    go_on(stored("optimizers_1.pkl")[name], torch.tensor([1e-6, 1, 1e6]) if name == "scaling" else 1.0)
+
+
+def test_an_optimizer_of_format_1_keeps_its_process_group(monkeypatch):
+    with pytest.raises(RuntimeError, match="init_process_group"):
+        stored("optimizer_on_ranks_1.pkl")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        opt = pickle.loads(pickle.dumps(stored("optimizer_on_ranks_1.pkl")))
+        assert opt._ranks.group is dist.group.WORLD
+        go_on(opt)
+    finally:
+        dist.destroy_process_group()
+
+
+def test_a_record_of_format_1_opens_before_the_package_is_imported():
+    program = "import pickle, sys; print(*pickle.load(open(sys.argv[1], 'rb')))"
+    command = [sys.executable, "-c", program, STORED / "record_1.pkl"]
+    output = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    assert output.startswith("Record(iteration=2, loss=0.9936409138686367") and "Status.RUNNING" in output
+
+
+def test_new_pickles_name_public_classes_only():
+    named = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    optimizers = stored("optimizers_1.pkl")
+    data = pickle.dumps((optimizers, optimizers["full"].last, Status.STALLED))
+    assert Listing(io.BytesIO(data)).load()[1] == stored("record_1.pkl")[0]
+    ours = {name.removeprefix("torch_optten.") for name in named if name.startswith("torch_optten")}
+    assert {name for name in ours if not name.startswith("baselines.")} == {
+        "OptimalTensorOptimizer",
+        "Record",
+        "Status",
+    }

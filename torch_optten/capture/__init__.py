@@ -1,0 +1,1 @@
+"""Running the closure as written, and recording what it does."""

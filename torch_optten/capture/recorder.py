@@ -1,0 +1,181 @@
+"""Writes a tape while the closure runs as written. It changes no result."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .parameters import Parameters
+from .tape import Node, Slot, Tape, mapped, tensors_in
+
+IN_PLACE = {f"__i{op}__" for op in ("add", "sub", "mul", "truediv", "div", "pow", "and", "or")} | {"__setitem__"}
+# These read a tensor's shape or bookkeeping, never its values.
+SHAPE_ONLY = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty", "rand", "randn", "randint")}
+SHAPE_ONLY |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor", "grad", "_grad", "_base"}
+SHAPE_ONLY |= {"requires_grad_", "retain_grad", "register_hook", "__set__"}
+GRAPH_COPIES = 4  # a twice-differentiated graph holds about this many tensors for each that the closure makes
+MAX_GRAPH_NODES = 1_000_000
+
+
+def name_of(func: Callable[..., Any]) -> str:
+    name = getattr(func, "__name__", "")
+    return getattr(getattr(func, "__self__", None), "__name__", name) if name == "__get__" else name
+
+
+class Recorder:
+    """With several backward calls, the tape is kept while it fits `budget` bytes; past that it goes to `spill`."""
+
+    def __init__(self, parameters: Parameters, budget: float, spill: Callable[[Tape], None]) -> None:
+        self._parameters, self._budget, self._spill = parameters, budget, spill
+        self._own = {id(p) for p in parameters.tensors}
+        self._storages = {p.untyped_storage().data_ptr() for p in parameters.tensors}
+        self._slots: dict[int, tuple[weakref.ref[Tensor], int, bool]] = {}
+        self._count = 0
+        for p in parameters.tensors:
+            self._assign(p)
+        self._tape = Tape([], [])
+        self._constants: dict[tuple[int, int], int] = {}
+        self._bytes = 0
+        self._foreign: set[Any] = set()  # graph nodes known not to lead to the parameters
+        self.spilled = False
+        self.doubt = ""  # why the tape, though whole, may not stand in for the closure
+        self.eps = 0.0  # the coarsest rounding on the way to the loss
+
+    def call(self, func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        tensors = [*tensors_in(args), *tensors_in(list(kwargs.values()))] if kwargs else list(tensors_in(args))
+        slots = {id(t): slot for t in tensors if (slot := self._find(t)) is not None}
+        if not slots or (name := name_of(func)) in SHAPE_ONLY:
+            return func(*args, **kwargs) if not slots or func is not torch.autograd.grad else self._inner(args, kwargs)
+        in_place = name in IN_PLACE or (name[-1:] == "_" and name[-2:] != "__") or bool(kwargs.get("inplace"))
+        target = next(tensors_in(args), None) if in_place else None
+        if target is not None and self._is_parameter(target):
+            self.doubt = "the closure changes the parameters in place"
+            return func(*args, **kwargs)
+        in_place = in_place and target is not None and target is args[0]
+        before = args[0].detach().clone() if in_place and id(args[0]) not in slots else None
+        result = func(*args, **kwargs)
+        outputs = [args[0]] if in_place else list(tensors_in(result))
+        if not outputs or (not in_place and len(outputs) == 1 and any(outputs[0] is t for t in tensors)):
+            return result
+
+        def stand_in(item: Any) -> Any:
+            if not isinstance(item, Tensor):
+                return item
+            return Slot(slots[id(item)]) if id(item) in slots else self._constant(item)
+
+        kept = mapped(args if before is None else (before, *args[1:]), stand_in)
+        options = {key: mapped(value, stand_in) for key, value in kwargs.items()}
+        node = Node(name, func, kept, options, list(slots.values()), [], outputs[0].shape, in_place)
+        node.detached = not torch.is_grad_enabled()
+        node.outputs = [self._assign(output) for output in outputs]
+        self._tape.nodes.append(_purified(node))
+        for output in outputs:
+            if output.requires_grad:
+                self.eps = max(self.eps, torch.finfo(output.dtype).eps)
+                self._bytes += GRAPH_COPIES * _size(output)
+        if torch.is_autocast_enabled(self._parameters.device.type):
+            self.doubt = "the closure uses autocast"
+        return result
+
+    def root(self, loss: Tensor, weight: float) -> None:
+        """The closure backwards `loss`."""
+        slot = self._find(loss)
+        if slot is not None:
+            self._tape.roots.append((slot, weight))
+        if self.spilled or (len(self._tape.roots) > 1 and self._bytes > self._budget):
+            self.spilled = True
+            tape, self._tape = self._tape.pruned(), Tape([], [])
+            self._slots = {key: entry for key, entry in self._slots.items() if key in self._own}
+            self._constants.clear()
+            self._foreign.clear()
+            self._spill(tape)
+
+    def finish(self) -> Tape:
+        return self._tape.pruned()
+
+    def _assign(self, tensor: Tensor) -> int:
+        if id(tensor) not in self._own or id(tensor) not in self._slots:
+            self._slots[id(tensor)] = (weakref.ref(tensor), self._count, tensor.requires_grad)
+        self._count += 1
+        return self._count - 1
+
+    def _find(self, tensor: Tensor) -> int | None:
+        entry = self._slots.get(id(tensor))
+        if entry is not None and entry[0]() is tensor:
+            if entry[2] or tensor.grad_fn is None:
+                return entry[1]
+            return self._lose(tensor, "the closure uses a custom autograd Function")
+        if tensor.grad_fn is not None and self._reaches_parameters(tensor.grad_fn):
+            return self._lose(tensor, "the closure reaches the parameters by a route that the tape does not see")
+        return None
+
+    def _lose(self, tensor: Tensor, why: str) -> int:
+        slot = self._assign(tensor)
+        self._tape.nodes.append(Node(why, None, (), {}, [], [slot], tensor.shape))
+        return slot
+
+    def _inner(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The closure differentiates on its own, as a physics-informed loss does."""
+        result = torch.autograd.grad(*args, **kwargs)
+        for tensor in tensors_in(result):
+            self._lose(tensor, "the closure calls torch.autograd.grad")
+        return result
+
+    def _reaches_parameters(self, start: Any) -> bool:
+        stack = [start]
+        seen: set[Any] = set()
+        for _ in range(MAX_GRAPH_NODES):
+            if not stack:
+                self._foreign |= seen
+                return False
+            node = stack.pop()
+            if node is None or node in seen or node in self._foreign:
+                continue
+            if id(getattr(node, "variable", None)) in self._own:
+                break
+            seen.add(node)
+            stack.extend(child for child, _ in node.next_functions)
+        return True
+
+    def _is_parameter(self, tensor: Tensor) -> bool:
+        return _storage(tensor) in self._storages
+
+    def _constant(self, tensor: Tensor) -> Tensor:
+        if tensor.layout is torch.strided and _storage(tensor) is None:
+            self.doubt = "the closure uses a torch.func transform, or a tensor without memory of its own"
+            return tensor
+        size = _size(tensor)
+        key = (tensor.data_ptr() if tensor.layout is torch.strided else id(tensor), size)
+        self._bytes += size - self._constants.get(key, 0)
+        self._constants[key] = size
+        return tensor.detach() if tensor.requires_grad else tensor
+
+
+def _storage(tensor: Tensor) -> int | None:
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except RuntimeError:  # sparse, or a wrapper
+        return None
+
+
+def _size(tensor: Tensor) -> int:
+    if tensor.is_sparse or tensor.layout in (torch.sparse_csr, torch.sparse_csc):
+        return (tensor.coalesce() if tensor.is_sparse else tensor).values().numel() * (tensor.element_size() + 16)
+    return tensor.numel() * tensor.element_size()
+
+
+def _purified(node: Node) -> Node:
+    """The same values from a call that torch.func accepts and that has no side effect."""
+    if node.name == "data":
+        node.func = Tensor.detach
+    elif "out" in node.kwargs and node.kwargs["out"] is not None:
+        node.name, node.func = "the closure writes a result with out=", None
+    elif node.name == "batch_norm" and node.kwargs.get("training") and len(node.args) == 3:
+        node.args = (node.args[0], None, None)
+    elif node.name == "instance_norm" and node.kwargs.get("use_input_stats"):
+        node.kwargs.update(running_mean=None, running_var=None)
+    elif node.kwargs.get("sparse") and node.name in ("embedding", "embedding_bag"):
+        node.kwargs["sparse"] = False
+    return node

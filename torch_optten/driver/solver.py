@@ -1,0 +1,144 @@
+"""The loop that runs a method on an oracle. The optimizers and the estimators share it."""
+
+import dataclasses
+import math
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+from torch.utils.hooks import RemovableHandle
+
+from ..engines.checks import audit
+from ..engines.oracle import EngineOracle
+from ..methods.base import Iteration, Method, Settings, Status
+from ..methods.rounding import vanished
+from ..precondition.policy import PreconditionerMemory
+from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Point, norm
+from .record import Record
+
+Hook = Callable[[Record], Any]
+AUDIT_FLOOR = 10.0  # a loss that has vanished to this many times the root of its rounding is too noisy to audit
+FIRST_REPEAT_AUDIT = 4  # then at every doubling of the iterations, so that audits stay a small share of the work
+
+
+class Solver:
+    def __init__(self) -> None:
+        self.method: Method | None = None
+        self.counts = Counts()
+        self.preconditioner = PreconditionerMemory()
+        self.iterations = 0
+        self.restarts = 0
+        self.next_audit = 0
+        self.last: Record | None = None
+        self.seconds = 0.0  # for monitors only: no decision depends on it
+        self.hooks: OrderedDict[int, Hook] = OrderedDict()
+        self._clock = time.perf_counter()
+
+    @property
+    def status(self) -> Status:
+        return Status.RUNNING if self.method is None else self.method.status
+
+    def register_iteration_hook(self, hook: Hook) -> RemovableHandle:
+        if not callable(hook):
+            raise TypeError(f"An iteration hook must be callable, not {type(hook).__name__}.")
+        handle = RemovableHandle(self.hooks)
+        self.hooks[handle.id] = hook
+        return handle
+
+    def gap_bound(self, radius: float) -> float:
+        if not radius >= 0:
+            raise ValueError(f"radius bounds the distance from the start to a minimiser, so it cannot be {radius}.")
+        method = self.method
+        if method is None or not method.sequence.certified or method.state.beta == 0:
+            return math.inf
+        return method.bound(method.state.beta, radius, method.settings.order)
+
+    def start(self, kind: type[Method], settings: Settings, point: Point, counted: bool = True) -> None:
+        """Begin a new sequence at `point`."""
+        if counted and self.method is not None:
+            self.restarts += 1
+        self.method, self.preconditioner, self.next_audit = kind(settings, point), PreconditionerMemory(), 0
+
+    def run(self, oracle: EngineOracle, max_iter: int, announce: Callable[[], None]) -> None:
+        """At most `max_iter` iterations. `announce` is called after each, once `last` describes it."""
+        method = self.method
+        assert method is not None
+        method.sequence.certified &= oracle.consistent
+        self.report(oracle)
+        try:
+            for _ in range(max_iter):
+                if self._finished(method):
+                    return
+                if method.sequence.k >= self.next_audit:
+                    _audit(oracle, method)
+                    self.next_audit = max(FIRST_REPEAT_AUDIT, 2 * method.sequence.k)
+                old, iteration = method.state, method.iterate(oracle)
+                method.commit(oracle, iteration)
+                if method.state is not old:
+                    self.iterations += 1
+                    self._finished(method)
+                    self.report(oracle, iteration, norm(method.state.x_f.x - old.x_f.x))
+                    announce()
+                if method.status is Status.STALLED:
+                    _audit(oracle, method)
+                if _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change):
+                    return
+        except OutOfEvaluations:
+            return
+
+    def report(self, oracle: EngineOracle, iteration: Iteration | None = None, step_length: float = 0.0) -> None:
+        """Bring `last` up to date. Without an iteration, what it says of the latest one stays."""
+        assert self.method is not None
+        state = self.method.state
+        fields = {} if self.last is None else vars(self.last).copy()
+        fields.update(vars(self.counts), iteration=self.iterations, restarts=self.restarts, beta=state.beta)
+        fields.update(loss=state.x_f.loss, grad_norm=state.x_f.grad_norm, engine=oracle.engine.level.label)
+        if iteration is not None:
+            fields.update(kind=iteration.kind, schedule=iteration.schedule, M=iteration.M, step_length=step_length)
+            fields.update(inner_iterations=iteration.inner_iterations)
+        self.last = Record(**fields)
+        self.tick()
+
+    def call_hooks(self) -> None:
+        assert self.last is not None
+        for hook in list(self.hooks.values()):
+            hook(self.last)
+        self.tick(counted=False)
+
+    def tick(self, counted: bool = True) -> None:
+        now = time.perf_counter()
+        self.seconds += now - self._clock if counted else 0.0
+        self._clock = now
+
+    def release(self) -> None:
+        """Drop what the engine keeps at x_f."""
+        if self.method is not None:
+            state = self.method.state
+            self.method.state = state._replace(x_f=dataclasses.replace(state.x_f, memo=None))
+
+    @staticmethod
+    def _finished(method: Method) -> bool:
+        tolerance = method.settings.tolerance_grad
+        checked = tolerance is not None and method.status in (Status.RUNNING, Status.STALLED)
+        if checked and method.state.x_f.grad.abs().max().item() <= (tolerance or 0.0):
+            method.status, method.reason = Status.CONVERGED, "no entry of the gradient exceeds tolerance_grad"
+        return method.status is not Status.RUNNING
+
+
+def _audit(oracle: EngineOracle, method: Method) -> None:
+    """A loss that is not quite the gradient's still decides on the steps, for as long as that makes progress."""
+    point = method.state.x_f
+    if vanished(point, method.sequence.progress, AUDIT_FLOOR * math.sqrt(oracle.accuracy)):
+        return
+    if not audit(oracle, point, method.settings.order):
+        method.sequence.certified = False
+        if method.status is Status.STALLED:
+            raise EngineFailure(Level.FINITE_DIFFERENCES, "the gradient is not that of the loss", consistent=False)
+
+
+def _changed_little(old: Point, new: Point, tolerance: float | None) -> bool:
+    """LBFGS's rule. It ends the step and claims nothing."""
+    if tolerance is None:
+        return False
+    return abs(new.loss - old.loss) < tolerance or (new.x - old.x).abs().max().item() <= tolerance

@@ -1,0 +1,143 @@
+"""The oracle that methods see: an engine, averaged over the ranks, counted, and kept within the budgets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..precondition.equilibration import Scaling, equilibrate
+from ..precondition.policy import Preconditioning
+from ..protocol import Counts, Level, OutOfEvaluations, Point, Polynomial, Preconditioner, Product
+from ..ranks import Ranks
+from .differences import Differences
+
+DEFAULT_MEMORY_BUDGET = 512 * 2**20
+UNLIMITED = 10**6
+PRODUCT_CALLS = 2  # closure calls that must be spare for a product: its own, and one for the trial point
+STATISTICS_CALLS = 4  # and for a preconditioner, which is of no use without a product and a trial after it
+
+
+class Engine(Protocol):
+    """Derivatives of this rank's loss."""
+
+    level: Level
+
+    def evaluate(self, x: Tensor) -> Point: ...
+
+    def hessian(self, point: Point) -> Product: ...
+
+    def polynomial(self, point: Point, s: Tensor, order: int) -> Polynomial: ...
+
+
+@dataclass(eq=False)
+class EngineOracle:
+    engine: Engine
+    counts: Counts
+    eps: float
+    accuracy: float  # the coarsest rounding in a gradient
+    convex: bool
+    consistent: bool = True
+    ranks: Ranks = field(default_factory=Ranks)
+    memory_budget: float = DEFAULT_MEMORY_BUDGET
+    preconditioning: Preconditioning | None = None
+    spare: Callable[[], float] = lambda: math.inf  # evaluations that `max_eval` still allows
+    rounded: Callable[[Tensor], Tensor] = lambda x: x
+    _latest: tuple[Point, list[Product]] | None = None
+
+    def evaluate(self, x: Tensor) -> Point:
+        self.counts.evaluations += 1
+        x = self.rounded(x)
+        return self.ranks.point(x, lambda: self.engine.evaluate(x))
+
+    def expand(self, point: Point) -> Expansion:
+        """Asking again at the latest point is the same oracle call."""
+        if self._latest is None or self._latest[0] is not point:
+            self._latest = (point, [])
+            self.counts.oracle_calls += 1
+        return Expansion(self, point, self._latest[1])
+
+    def mean(self, compute: Callable[[], Tensor], like: Tensor, count: int = 1) -> Tensor:
+        if self.ranks.group is None:
+            return compute()
+        return self.ranks.mean(compute, count * len(like), like.device)
+
+
+class Expansion:
+    """The derivatives at one point."""
+
+    def __init__(self, oracle: EngineOracle, point: Point, hessian: list[Product]) -> None:
+        """`hessian` holds this rank's product once it is built."""
+        self._oracle, self.point, self._hessian = oracle, point, hessian
+        self.accuracy = oracle.accuracy
+        self._differences: Differences | None = None
+        if oracle.engine.level is Level.FINITE_DIFFERENCES:
+            self._use_differences()
+
+    def hvp(self, v: Tensor) -> Tensor:
+        oracle = self._oracle
+        if oracle.engine.level >= Level.STREAMING and oracle.spare() < PRODUCT_CALLS:
+            raise OutOfEvaluations
+        oracle.counts.hvps += 1
+        if self._differences is not None:
+            return self._differences.hvp(v)
+        image = oracle.mean(lambda: self._local(v), v)
+        if (oracle.convex and oracle.engine.level is Level.LINEAR) or math.isfinite(image.sum().item()):
+            return image
+        # A second derivative can be NaN where the gradient is fine, as that of ||w||^2 is at 0.
+        return self._use_differences().hvp(v) if bool(v.isfinite().all()) else image
+
+    def polynomial(self, s: Tensor, order: int) -> Polynomial:
+        oracle, local = self._oracle, []
+
+        def terms() -> Tensor:
+            local.append(oracle.engine.polynomial(self.point, s, order))
+            return torch.cat(local[0].terms)
+
+        def hvp(v: Tensor) -> Tensor:
+            oracle.counts.hvps += 1
+            return oracle.mean(lambda: local[0].hvp(v), v)
+
+        oracle.counts.hvps += order - 1
+        return Polynomial(list(oracle.mean(terms, s, order - 1).chunk(order - 1)), hvp)
+
+    def preconditioner(self, products: int, refresh: bool) -> Preconditioner | None:
+        oracle = self._oracle
+        if oracle.preconditioning is None or (
+            oracle.engine.level >= Level.STREAMING and oracle.spare() < STATISTICS_CALLS
+        ):
+            return None  # its statistics may take a run of the closure
+        metric = oracle.preconditioning.at(self.point, products, refresh)
+        if metric is None or oracle.convex or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
+            return metric
+        # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.
+        free, solve = self.point.grad != 0, metric.solve
+        return replace(metric, solve=lambda v: solve(v * free) * free)
+
+    def scaling(self, scale: Tensor) -> Preconditioner:
+        return Scaling(scale)
+
+    def equilibrate(self, scale: Tensor | None) -> Tensor | None:
+        return equilibrate(self.hvp, self.point.x, scale, self.max_products(0) // 2)
+
+    def max_products(self, vectors_each: int) -> int:
+        oracle, x = self._oracle, self.point.x
+        limit = oracle.memory_budget / (vectors_each * len(x) * x.element_size()) if vectors_each else UNLIMITED
+        if oracle.engine.level >= Level.STREAMING:
+            limit = min(limit, oracle.spare() - PRODUCT_CALLS)
+        return int(max(0, min(limit, UNLIMITED)))
+
+    def _local(self, v: Tensor) -> Tensor:
+        if not self._hessian:
+            self._hessian.append(self._oracle.engine.hessian(self.point))
+        return self._hessian[0](v)
+
+    def _use_differences(self) -> Differences:
+        oracle = self._oracle
+        self.accuracy = math.sqrt(oracle.accuracy)
+        self._differences = Differences(oracle.evaluate, self.point, oracle.accuracy, oracle.spare)
+        return self._differences

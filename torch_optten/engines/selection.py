@@ -1,0 +1,195 @@
+"""From a closure to an oracle: run it as written, and take the fastest engine that reproduces it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..capture.closure import ClosureRunner, Run
+from ..capture.recorder import Recorder
+from ..matrices.layouts import Layouts
+from ..precondition.blocks import LayerBlocks
+from ..precondition.policy import PreconditionerMemory, Preconditioning, Source
+from ..protocol import Counts, EngineFailure, Level, Point, failing_to
+from ..structure.objective import Objective
+from .checks import agrees
+from .oracle import Engine, EngineOracle
+from .replay import linear_engine, replay_engine
+from .rerun import AutogradEngine, GradientEngine, StreamingEngine
+from .surrogate import Batches, show, surrogate_from
+
+SINGLE_EPS = torch.finfo(torch.float32).eps
+CLOSURE_ENGINES = {engine.level: engine for engine in (AutogradEngine, StreamingEngine, GradientEngine)}
+
+
+@dataclass
+class EngineMemory:
+    """What the failures so far have shown. A failed engine is not tried again."""
+
+    level: int = 0
+    reason: str = ""
+    consistent: bool = True
+    tape_agrees: bool = True  # the tape's gradient was never seen to differ from the closure's
+    mismatches: int = 0  # closing runs in a row that contradicted a tape
+
+    def demote(self, failure: EngineFailure) -> None:
+        self.level, self.reason = max(self.level, int(failure.level)), failure.reason
+        self.consistent &= failure.consistent
+
+
+class Preferences(NamedTuple):
+    level: Level  # the fastest engine that the user allows
+    memory_budget: float
+    precondition: bool
+    signature: int = 0  # of all the options, which must be the same on every rank
+
+
+class EngineSelector:
+    """The engines of one step."""
+
+    def __init__(
+        self, runner: ClosureRunner, counts: Counts, memory: EngineMemory, layouts: Layouts, preferences: Preferences
+    ) -> None:
+        self._runner, self._counts, self._memory, self._layouts, self._preferences = (
+            runner,
+            counts,
+            memory,
+            layouts,
+            preferences,
+        )
+        self._parameters, self._ranks = runner.parameters, runner.ranks
+        self.reason = ""  # why no faster engine is in use
+
+    def open(self, x: Tensor) -> Run:
+        """Run the closure under the recorder. The run's point is that of all ranks."""
+        runner = self._runner
+        runner.let_ddp_reduce = not self._memory.consistent
+        self._batches = Batches(runner, x)
+        recorder = Recorder(self._parameters, self._preferences.memory_budget, self._batches.add)
+        run = runner.run_everywhere(x, recorder)
+        self._tape = recorder.finish()
+        level, self._obstacle = self._first_level(run, recorder)
+        facts = [level, run.wrote_grad, run.point.edited, recorder.eps, run.skipped, run.reached]
+        table = self._ranks.gather([*facts, self._preferences.signature], x.device)
+        levels, wrote, edited, eps, skipped, reached, signatures = zip(*table, strict=True)
+        if len(set(signatures)) > 1:
+            raise ValueError(
+                "The ranks' optimizers have different options. They must decide alike, so give them the same."
+            )
+        self._level, self._accuracy = Level(int(max(levels))), max(self._parameters.eps, *eps)
+        self._obstacle = self._obstacle if level == self._level else "another rank's closure needs this engine"
+        self._convex = False
+        if self._level is Level.STREAMING:  # on any rank, so that all call their closures alike
+            if not recorder.spilled:
+                self._batches.add(self._tape)
+            known = not recorder.doubt and self._batches.prove_convex(self._parameters.read_grad(), self._accuracy)
+            self._convex = self._ranks.all(known, x.device) and not any(edited)
+        runner.may_skip, run.skipped, run.reached = run.skipped, all(skipped), any(reached)
+        if any(wrote) and self._memory.consistent:
+            self._memory.demote(EngineFailure(Level.FINITE_DIFFERENCES, "the closure writes .grad itself", False))
+            runner.let_ddp_reduce = True
+        if (any(edited) or (any(wrote) and self._ranks.size > 1)) and runner.spare > 0 and run.point.finite:
+            run.point = runner.run_everywhere(run.point.x).point
+            run.point.edited = any(edited)
+        return run
+
+    def choose(self, opening: Point) -> tuple[EngineOracle, Point]:
+        """The fastest oracle that reproduces the closure's `opening` point, and its own version of that point."""
+        for _ in range(2 * len(Level)):
+            level = max(self._level, Level(self._memory.level), self._preferences.level)
+            self.reason = self._obstacle if level == self._level else self._memory.reason
+            if level > max(self._level, self._memory.level):
+                self.reason = "it was asked for"
+            if level >= Level.AUTOGRAD:
+                engine = CLOSURE_ENGINES[level](self._runner)
+                return self._oracle(engine, self._convex and level is Level.STREAMING), opening
+            differs = False
+            try:
+                oracle, point = self._from_tape(level, opening.x)
+                if agrees(oracle, point, opening):
+                    return oracle, point
+                failure = EngineFailure(Level(oracle.engine.level + 1), "the tape does not reproduce the closure")
+                differs = oracle.engine.level is Level.REPLAY
+            except EngineFailure as raised:
+                failure = raised
+            reused = not self._ranks.all(not self._layouts.reused, opening.x.device)
+            self.forget_layouts()
+            if not reused:  # else the data changed in place, and fresh layouts will do
+                self._memory.demote(failure)
+                self._memory.tape_agrees &= not differs
+        raise AssertionError("every failure rules out an engine")
+
+    def precondition(self, oracle: EngineOracle, x: Tensor, memory: PreconditionerMemory) -> None:
+        """Give the oracle a preconditioner, if the loss has linear layers.
+
+        A tape that cannot stand in for the closure may still be a good surrogate for its curvature. Not if the
+        closure alters the gradient: it may be keeping the steps in a subspace, which a preconditioner would leave.
+        """
+        if not (self._preferences.precondition and self._memory.consistent and self._memory.tape_agrees):
+            return
+        engine, runner, blocks = oracle.engine, self._runner, LayerBlocks()
+        source: Source
+        if isinstance(engine, Objective):
+            blocks.add(engine, through_closure=False)
+            source = lambda point, visit: visit(engine, point)
+        elif self._level is Level.STREAMING:
+            blocks, source = self._batches.blocks, self._batches.show
+        else:
+            surrogate = surrogate_from(self._tape, runner, x, self._layouts.get)
+            if surrogate is not None:
+                blocks.add(surrogate, through_closure=True)
+            source = lambda point, visit: show(surrogate, runner, point.x, visit)
+        agreed = blocks.agreed(self._ranks, self._parameters)
+        if agreed is not None:
+            oracle.preconditioning = Preconditioning(agreed, source, memory, self._ranks, oracle.convex, oracle.eps)
+
+    def forget_layouts(self) -> None:
+        self._layouts.turn(keep=False)
+
+    def _first_level(self, run: Run, recorder: Recorder) -> tuple[Level, str]:
+        if recorder.spilled:
+            return Level.STREAMING, "the batches do not fit in memory_budget"
+        if run.point.edited:
+            return Level.AUTOGRAD, "the closure changes the parameters"
+        obstacle = recorder.doubt or self._tape.gap()
+        return (Level.AUTOGRAD, obstacle) if obstacle else (Level.LINEAR, "")
+
+    def _from_tape(self, level: Level, x: Tensor) -> tuple[EngineOracle, Point]:
+        built: list[Objective] = []
+
+        def first_point() -> Point:
+            with self._runner.randomness.preserved() as drew:
+                if level is Level.LINEAR:
+                    with failing_to(Level.REPLAY, "the tape's linear layers cannot be laid out"):
+                        built.append(linear_engine(self._tape, self._parameters, x, self._layouts.get))
+                if not built or built[0].level is not Level.LINEAR:
+                    built[:] = [replay_engine(self._tape, self._parameters)]
+                point = built[0].evaluate(x)
+                if not built[0].closed_form and drew():
+                    raise EngineFailure(Level.AUTOGRAD, "the loss draws random numbers")
+            return point
+
+        self._counts.evaluations += 1
+        point, engine = self._ranks.point(x, first_point), built[0]
+        levels, closed = zip(*self._ranks.gather([engine.level, engine.closed_form], x.device), strict=True)
+        engine.level = Level(int(max(levels)))
+        if engine.level > level:
+            self.reason = "no constant matrix meets a parameter"
+        return self._oracle(engine, all(closed)), point
+
+    def _oracle(self, engine: Engine, convex: bool) -> EngineOracle:
+        runner, parameters = self._runner, self._parameters
+        return EngineOracle(
+            engine,
+            self._counts,
+            eps=max(parameters.eps, min(self._accuracy, SINGLE_EPS)),
+            accuracy=self._accuracy,
+            convex=convex,
+            consistent=self._memory.consistent,
+            ranks=self._ranks,
+            memory_budget=self._preferences.memory_budget,
+            spare=(lambda: runner.spare) if engine.level >= Level.AUTOGRAD else (lambda: math.inf),
+            rounded=parameters.rounded,
+        )

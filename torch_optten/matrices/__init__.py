@@ -1,0 +1,1 @@
+"""Dense and sparse layouts of constant data, and their costs."""

@@ -1,0 +1,36 @@
+"""The cost model. It counts operations, weighted in rough nanoseconds of a two-core CPU; it never reads a clock.
+
+Only ratios of these weights matter, and a wrong one costs time, never accuracy.
+"""
+
+CALLS = 120_000.0  # dispatch and bookkeeping of one Lanczos step
+BUILD_CALLS = 300_000.0  # and of one preconditioner
+ELEMENTWISE = 1.0  # one number through one vector operation
+FLOP_64 = 0.014  # in a large matrix product
+FLOP_32 = 0.006
+FLOP_CHOLESKY = 0.04
+SCAN = 1.5  # looking at a dense entry for the conversion to CSR
+STORE = 15.0  # placing a non-zero in the CSR and in its transpose
+SMALL, NARROW = 1 << 19, 64  # entries, and columns
+DENSEST_CSR = 1 / 3  # above this, the two sparse copies are larger than the matrix
+
+
+def dense_pass(entries: float, outputs: int) -> float:
+    """One multiplication of a dense matrix by `outputs` vectors."""
+    return entries * (0.3 + 0.03 * outputs)
+
+
+def sparse_pass(entries: float, rows: float, outputs: int) -> float:
+    return entries * (0.6 + 0.1 * outputs) + rows * (2 + outputs) * ELEMENTWISE
+
+
+def worth_compressing(rows: int, columns: int, density: float, outputs: int) -> bool:
+    """Whether a dense matrix repays its conversion to CSR within the passes of a usual fit."""
+    entries, passes = rows * columns, 60 if outputs == 1 else 200
+    saved = dense_pass(entries, outputs) - sparse_pass(density * entries, rows, outputs)
+    return density <= DENSEST_CSR and passes * saved > entries * (SCAN + STORE * density) + 4 * BUILD_CALLS
+
+
+def worth_transposing(rows: int, columns: int, outputs: int) -> bool:
+    """A copy repays its cost where it stays in cache, and where BLAS meets several outputs on short rows."""
+    return rows * columns <= SMALL or (outputs > 1 and columns <= NARROW and rows * columns <= 16 * SMALL)

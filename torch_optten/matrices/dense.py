@@ -1,0 +1,104 @@
+"""Dense layouts."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from . import cost
+from .matrix import CHUNK, Matrix, mkl_on_amd, reciprocal
+
+BANDS = 8  # a tall product is a batch of this many, which BLAS runs on all threads
+SAMPLE_ROWS = 256
+
+
+class Dense(Matrix):
+    """The user's own memory."""
+
+    def __init__(self, X: Tensor) -> None:
+        by_rows = X.stride(1) == 1 and X.stride(0) >= X.shape[1]  # BLAS takes some columns of a table as they lie
+        self._X = X if by_rows or X.T.is_contiguous() else X.contiguous()
+        self._transposed = self._X.T
+        (self.n, self.d), self.device = X.shape, X.device
+        self._whole = self.n // BANDS * BANDS
+        self._tall = X.is_cpu and X.numel() > CHUNK and self.n >= BANDS * self.d
+        self._banded_vectors = X.is_cpu and X.numel() > CHUNK and self.n >= 8 * BANDS and mkl_on_amd()
+        self._bands = self._X[: self._whole].unflatten(0, (BANDS, self.n // BANDS))
+
+    def forward(self, W: Tensor) -> Tensor:
+        if not self._banded_vectors or W.shape[0] > 1:
+            return torch.mm(W, self._transposed)
+        out, whole = W.new_empty(1, self.n), self._whole
+        torch.bmm(self._bands, W.T.expand(BANDS, -1, -1), out=out[0, :whole].view(BANDS, -1, 1))
+        if whole < self.n:
+            out[:, whole:] = W @ self._transposed[:, whole:]
+        return out
+
+    def backward(self, U: Tensor) -> Tensor:
+        K, whole = U.shape[0], self._whole
+        if not (self._banded_vectors if K == 1 else self._tall):
+            return torch.mm(U, self._X)
+        total = torch.bmm(U[:, :whole].unflatten(1, (BANDS, -1)).transpose(0, 1), self._bands).sum(0)
+        return total.addmm_(U[:, whole:], self._X[whole:]) if whole < self.n else total
+
+    def backward_squared(self, U: Tensor) -> Tensor:
+        total = U.new_zeros(len(U), self.d, dtype=torch.float64)
+        for rows, block in self._blocks():
+            total.addmm_(U[:, rows].double(), block.square())
+        return total
+
+    def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
+        rows = self._X[index] if isinstance(index, slice) else self._X.index_select(0, index)
+        out = rows.new_empty(len(rows), self.d + 1, dtype=dtype)
+        out[:, 0], out[:, 1:] = 1, rows if scale is None else rows * scale
+        return out.T
+
+    def pass_cost(self, outputs: int) -> float:
+        return cost.dense_pass(self.n * self.d, outputs)
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """A rough centre of the columns, and the sums of squared deviations from it."""
+        centre = strided_rows(self._X).double().mean(0)
+        return centre, torch.stack([(block - centre).square_().sum(0) for _, block in self._blocks()]).sum(0)
+
+    @cached_property
+    def column_norms(self) -> Tensor:
+        """Within a small factor, which is all that a scale needs."""
+        centre, second = self._moments
+        return torch.addcmul(second, centre, centre, value=self.n).sqrt_()
+
+    @cached_property
+    def leverage(self) -> Tensor:
+        centre, second = self._moments
+        inverse = reciprocal(second)
+        return torch.cat([(block - centre).square_() @ inverse for _, block in self._blocks()]).float()
+
+    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        step = max(16, 2 * CHUNK // self.d)
+        for start in range(0, self.n, step):
+            yield slice(start, start + step), self._X[start : start + step].double()
+
+
+class Compact(Dense):
+    """A small or narrow matrix, with a transposed copy between two rows of ones."""
+
+    def __init__(self, X: Tensor) -> None:
+        super().__init__(X)
+        self._padded = X.new_empty(self.d + 2, self.n)
+        self._padded[:: self.d + 1] = 1
+        self._transposed = self._padded[1:-1].copy_(X.T)
+
+    def with_ones(self, first: bool) -> Tensor | None:
+        return None if self._banded_vectors else self._padded[:-1] if first else self._padded[1:]
+
+    def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
+        if not isinstance(index, slice):
+            return super().rows(index, scale, dtype)
+        rows = self._padded[:-1, index]
+        return (rows if scale is None else rows * torch.cat([scale.new_ones(1), scale])[:, None]).to(dtype)
+
+
+def strided_rows(X: Tensor) -> Tensor:
+    return X[:: len(X) // SAMPLE_ROWS | 1]

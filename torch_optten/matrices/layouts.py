@@ -1,0 +1,51 @@
+"""Chooses a matrix's layout from its shape and density, and keeps it from one step to the next."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import cost
+from .dense import Compact, Dense, strided_rows
+from .matrix import Matrix
+from .sparse import Sparse, compressed, to_scipy
+
+
+def as_given(parts: list[Tensor], outputs: int) -> Matrix:
+    """`parts`, stacked. For a batch that is seen once, and so does not repay a conversion."""
+    X = parts[0] if len(parts) == 1 else torch.cat(parts)
+    return Dense(X) if X.layout is torch.strided else Sparse(to_scipy(X), X.device)
+
+
+def fastest(parts: list[Tensor], outputs: int) -> Matrix:
+    """`parts`, stacked, in the layout that is fastest over a usual fit."""
+    X = parts[0] if len(parts) == 1 else torch.cat(parts)
+    (n, d), dense = X.shape, X.layout is torch.strided
+    if dense and X.is_cpu and cost.worth_compressing(n, d, 0.0, outputs):
+        sample = strided_rows(X)
+        if cost.worth_compressing(n, d, sample.count_nonzero().item() / sample.numel(), outputs):
+            matrix = compressed(X)
+            if matrix is not None:
+                return Sparse(matrix, X.device)
+    return Compact(X) if dense and cost.worth_transposing(n, d, outputs) else as_given([X], outputs)
+
+
+class Layouts:
+    """The layouts of the matrices of one step, kept for the next. Stale ones are found by the checks on engines."""
+
+    def __init__(self) -> None:
+        self._old: dict[Any, tuple[list[Tensor], Matrix]] = {}
+        self._new: dict[Any, tuple[list[Tensor], Matrix]] = {}
+        self.reused = False
+
+    def get(self, parts: list[Tensor], outputs: int) -> Matrix:
+        """An entry holds its `parts`, so that no other tensor can take their addresses."""
+        key = tuple((X.data_ptr(), X.stride(), X.shape) if X.layout is torch.strided else id(X) for X in parts)
+        if key not in self._new:
+            self.reused |= key in self._old
+            self._new[key] = self._old.get(key) or (parts, fastest(parts, outputs))
+        return self._new[key][1]
+
+    def turn(self, keep: bool = True) -> None:
+        """Forget the matrices that were not asked for since the last turn, or all of them."""
+        self._old, self._new, self.reused = self._new if keep else {}, {}, False

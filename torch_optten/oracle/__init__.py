@@ -1,1 +1,0 @@
-"""From a closure to derivatives. The methods see only `protocol`."""

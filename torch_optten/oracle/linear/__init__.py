@@ -1,1 +1,0 @@
-"""The fast path: models in which a constant matrix meets a parameter."""

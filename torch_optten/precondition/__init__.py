@@ -1,0 +1,1 @@
+"""Every preconditioner, and the policy that picks and refreshes them."""

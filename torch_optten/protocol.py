@@ -1,0 +1,158 @@
+"""The one boundary between a method and a problem: flat real vectors in, derivatives out."""
+
+from __future__ import annotations
+
+import contextlib
+import enum
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+Product = Callable[[Tensor], Tensor]
+
+
+class OutOfEvaluations(Exception):
+    """`max_eval` leaves no closure call for this request."""
+
+
+class Level(enum.IntEnum):
+    """The engines, fastest first. Each asks less of the closure than the one before."""
+
+    LINEAR = 0
+    REPLAY = 1
+    AUTOGRAD = 2
+    STREAMING = 3
+    FINITE_DIFFERENCES = 4
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+class EngineFailure(Exception):
+    """The engine cannot serve this closure. `level` is the first that might."""
+
+    def __init__(self, level: Level, reason: str, consistent: bool = True) -> None:
+        super().__init__(reason)
+        self.level, self.reason, self.consistent = level, reason, consistent
+
+
+@contextlib.contextmanager
+def failing_to(level: Level, what: str) -> Iterator[None]:
+    """Errors of torch inside our own differentiation are the engine's, never the user's."""
+    try:
+        yield
+    except EngineFailure:
+        raise
+    except Exception as error:
+        raise EngineFailure(level, f"{what}: {(str(error) or type(error).__name__).splitlines()[0]}") from error
+
+
+@dataclass
+class Counts:
+    """Running totals of work."""
+
+    oracle_calls: int = 0
+    hvps: int = 0
+    evaluations: int = 0
+    closure_calls: int = 0
+
+
+def norm(v: Tensor) -> float:
+    """The Euclidean norm, also where its square would overflow or underflow.
+
+    torch's own norm of a long float32 vector has only four digits; a dot product has more, and is faster.
+    """
+    v = v if v.dim() == 1 else v.flatten()
+    square = dot(v, v)
+    if 1e-28 < square < 1e30:
+        return math.sqrt(square)
+    largest = v.abs().max().item()
+    return largest * math.sqrt(dot(v / largest, v / largest)) if 0 < largest < math.inf else largest
+
+
+def dot(u: Tensor, v: Tensor) -> float:
+    return torch.dot(u, v).item()
+
+
+def probe_vector(like: Tensor, seed: int) -> Tensor:
+    """A standard normal vector that is the same on every rank and leaves the user's random state alone."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(like.shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    """The loss and gradient at x. No tensor in it is ever modified."""
+
+    x: Tensor
+    loss: float
+    grad: Tensor
+    grad_norm: float
+    memo: Any = None  # what the engine keeps for second derivatives here
+    edited: bool = False  # the closure moved the parameters, so x is not the point asked for
+
+    @classmethod
+    def at(cls, x: Tensor, loss: float, grad: Tensor, memo: Any = None, edited: bool = False) -> Point:
+        return cls(x, loss, grad, norm(grad), memo, edited)
+
+    @classmethod
+    def undefined(cls, x: Tensor) -> Point:
+        return cls(x, math.nan, torch.zeros_like(x), math.nan)
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.loss) and math.isfinite(self.grad_norm)
+
+
+class Polynomial(NamedTuple):
+    """The Taylor polynomial of order p about z, seen from z + s."""
+
+    terms: list[Tensor]  # D^i f(z)[s]^(i-1) for i = 2, ..., p
+    hvp: Product  # its Hessian at z + s
+
+
+class Preconditioner(Protocol):
+    damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
+    trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
+    patience: int  # products after which a better preconditioner would have paid for itself
+
+    def solve(self, v: Tensor) -> Tensor:
+        """P^-1 v."""
+
+
+class Taylor(Protocol):
+    """One oracle call: the derivatives at one point, as products."""
+
+    point: Point
+    accuracy: float  # relative error of a product
+
+    def hvp(self, v: Tensor) -> Tensor: ...
+
+    def polynomial(self, s: Tensor, order: int) -> Polynomial: ...
+
+    def preconditioner(self, products: int, refresh: bool) -> Preconditioner | None:
+        """`products` is what the previous solve took. `refresh` demands one built at this point."""
+
+    def scaling(self, scale: Tensor) -> Preconditioner:
+        """P^-1 = diag(scale)^2."""
+
+    def equilibrate(self, scale: Tensor | None) -> Tensor | None:
+        """A scale under which the rows of H have like norms, or None if `scale` is good enough."""
+
+    def max_products(self, vectors_each: int) -> int:
+        """How many Lanczos steps the budgets of memory and closure calls allow."""
+
+
+class Oracle(Protocol):
+    eps: float  # rounding unit of the problem
+    consistent: bool  # the gradient is the loss's own
+    convex: bool  # known to be convex and smooth; False means unknown
+
+    def evaluate(self, x: Tensor) -> Point: ...
+
+    def expand(self, point: Point) -> Taylor: ...

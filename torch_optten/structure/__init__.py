@@ -1,0 +1,1 @@
+"""From a tape to affine maps, loss families and curvature."""

@@ -1,0 +1,208 @@
+"""Losses of a layer's outputs z (K, n) whose first two derivatives have a closed form.
+
+Each is a weighted sum over the rows, convex and smooth, and keeps its digits as the loss tends to zero.
+"""
+
+import abc
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..protocol import Product
+from .layer import RowCurvature
+
+Weight = float | Tensor
+# Far from the minimum the curvature can underflow in rows that still pull. A preconditioner must see those too.
+SLOPE_SHARE = 1e-3
+NEARLY_CERTAIN = 5e-3  # a mean softmax loss below which 1 - p needs care
+
+
+class Local(NamedTuple):
+    """A loss at one z."""
+
+    loss: float
+    slope: Tensor  # its gradient in z
+    kept: Tensor  # what its curvature follows from
+
+
+class Family(abc.ABC):
+    """`target` and a tensor `weight` have the rows as their last dimension. Weights are not negative."""
+
+    elementwise = True  # the Hessian in z is diagonal
+
+    def __init__(self, target: Tensor, weight: Weight) -> None:
+        self.target, self.weight = target, weight
+
+    @abc.abstractmethod
+    def losses(self, z: Tensor) -> Tensor:
+        """Unweighted and differentiable, for derivatives of higher order."""
+
+    @abc.abstractmethod
+    def evaluate(self, z: Tensor) -> Local:
+        """It may overwrite z."""
+
+    @abc.abstractmethod
+    def diagonal(self, local: Local) -> Tensor: ...
+
+    def hessian(self, local: Local) -> Product:
+        """The product may overwrite its argument."""
+        diagonal = self.diagonal(local)
+        return lambda u: u.mul_(diagonal)
+
+    def curvature(self, local: Local) -> RowCurvature:
+        return RowCurvature(self.diagonal(local).clamp_(min=local.slope.abs().mul_(SLOPE_SHARE)))
+
+    def total(self, losses: Tensor) -> float:
+        if isinstance(self.weight, Tensor):
+            return (losses * self.weight).sum().item()
+        return losses.sum().item() * self.weight
+
+
+class Binomial(Family):
+    """Logistic loss, for targets 0 and 1."""
+
+    def __init__(self, target: Tensor, weight: Weight) -> None:
+        super().__init__(target, weight)
+        self._sign = 2 * target - 1
+        self._pull = self._sign * -weight
+
+    def losses(self, z: Tensor) -> Tensor:
+        return -F.logsigmoid(z * self._sign)
+
+    def evaluate(self, z: Tensor) -> Local:
+        margin = z.mul_(self._sign)
+        loss = -self.total(F.logsigmoid(margin))
+        wrong = margin.neg_().sigmoid_()
+        return Local(loss, wrong * self._pull, wrong)
+
+    def diagonal(self, local: Local) -> Tensor:
+        return torch.addcmul(local.kept, local.kept, local.kept, value=-1).mul_(self.weight)
+
+
+class Poisson(Family):
+    """exp(z) - y z."""
+
+    def losses(self, z: Tensor) -> Tensor:
+        return z.exp() - self.target * z
+
+    def evaluate(self, z: Tensor) -> Local:
+        mean = z.exp()
+        loss = self.total(torch.addcmul(mean, z, self.target, value=-1, out=z))
+        return Local(loss, torch.sub(mean, self.target, out=z).mul_(self.weight), mean)
+
+    def diagonal(self, local: Local) -> Tensor:
+        return local.kept * self.weight
+
+
+class Squared(Family):
+    """(z - y)^2."""
+
+    def losses(self, z: Tensor) -> Tensor:
+        return (z - self.target).square()
+
+    def evaluate(self, z: Tensor) -> Local:
+        residual = z.sub_(self.target)
+        return Local(self.total(residual.square()), residual * (2 * self.weight), residual)
+
+    def diagonal(self, local: Local) -> Tensor:
+        return torch.full_like(local.kept, 2.0).mul_(self.weight)
+
+    def curvature(self, local: Local) -> RowCurvature:
+        return RowCurvature(self.diagonal(local))
+
+
+class Softmax(Family):
+    """Cross entropy, for class indices (1, n). Adding one number to all of a row's outputs changes nothing."""
+
+    elementwise = False
+
+    def __init__(self, target: Tensor, weight: Weight) -> None:
+        super().__init__(target, weight)
+        self._pull = torch.full_like(target, -1, dtype=torch.float64).mul_(weight)
+        self._mass = -self._pull.sum().item()
+
+    def losses(self, z: Tensor) -> Tensor:
+        return -z.log_softmax(0).gather(0, self.target)
+
+    def evaluate(self, z: Tensor) -> Local:
+        own = z.sub_(z.amax(0)).gather(0, self.target)
+        total = z.exp_().sum(0, keepdim=True)
+        loss = self.total(total.log().sub_(own))
+        if self._nearly_certain(loss):
+            return self._evaluate_carefully(z, own)
+        p = z.mul_(total.reciprocal_())
+        return Local(loss, (p * self.weight).scatter_add_(0, self.target, self._pull.to(p.dtype)), p)
+
+    def _evaluate_carefully(self, shares: Tensor, own: Tensor) -> Local:
+        """1 - p of the true class is the sum of the others, and no difference."""
+        others = shares.scatter_(0, self.target, 0.0).sum(0, keepdim=True)
+        own_share = own.exp()
+        loss = self.total((own_share - 1).add_(others).log1p_().sub_(own))
+        inverse = (others + own_share).reciprocal_()
+        p = shares.scatter_(0, self.target, own_share).mul_(inverse)
+        return Local(loss, (p * self.weight).scatter_(0, self.target, others.mul_(inverse).mul_(-self.weight)), p)
+
+    def _nearly_certain(self, loss: float) -> bool:
+        return loss < NEARLY_CERTAIN * self._mass
+
+    def diagonal(self, local: Local) -> Tensor:
+        p = local.kept
+        rest = (1 - p).mul_(self.weight)
+        if self._nearly_certain(local.loss):
+            rest.scatter_(0, self.target, -local.slope.gather(0, self.target))
+        return rest.mul_(p)
+
+    def hessian(self, local: Local) -> Product:
+        p, careful = local.kept, self._nearly_certain(local.loss)
+        weighted = p * self.weight
+
+        def product(u: Tensor) -> Tensor:
+            if careful:
+                u.sub_(u.gather(0, self.target))
+            return u.mul_(weighted).addcmul_(p, u.sum(0), value=-1)
+
+        return product
+
+    def curvature(self, local: Local) -> RowCurvature:
+        return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)
+
+
+class Spread(Family):
+    """The squares of z - y about their mean over each row's outputs, among those whose weight is 1 and not 0."""
+
+    elementwise = False
+
+    def __init__(self, target: Tensor, weight: Tensor) -> None:
+        super().__init__(target, weight)
+        self._kept, self._shares = weight, weight / weight.sum(0)
+
+    def losses(self, z: Tensor) -> Tensor:
+        return self._centred(z - self.target).square() / 2
+
+    def evaluate(self, z: Tensor) -> Local:
+        slope = self._centred(z - self.target)
+        return Local(slope.square().sum().item() / 2, slope, slope)
+
+    def diagonal(self, local: Local) -> Tensor:
+        return self._kept - self._shares
+
+    def hessian(self, local: Local) -> Product:
+        return self._centred
+
+    def curvature(self, local: Local) -> RowCurvature:
+        return RowCurvature(self.diagonal(local), self._shares.sqrt(), shift_free=True)
+
+    def _centred(self, u: Tensor) -> Tensor:
+        return (u - (u * self._shares).sum(0)) * self._kept
+
+
+def stacked(families: list[Family], dtype: torch.dtype) -> Family:
+    """One family over the rows of several of the same kind."""
+    if len(families) == 1:
+        return families[0]
+    weight = families[0].weight
+    if any(isinstance(family.weight, Tensor) for family in families) or len({f.weight for f in families}) > 1:
+        weight = torch.cat([torch.ones_like(f.target, dtype=dtype) * f.weight for f in families], 1)
+    return type(families[0])(torch.cat([family.target for family in families], 1), weight)
