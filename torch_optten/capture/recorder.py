@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .parameters import Parameters
+from .source import user_line
 from .tape import Node, Slot, Tape, mapped, tensors_in
 
 IN_PLACE = {f"__i{op}__" for op in ("add", "sub", "mul", "truediv", "div", "pow", "and", "or")} | {"__setitem__"}
@@ -68,7 +69,7 @@ class Recorder:
         kept = mapped(args if before is None else (before, *args[1:]), stand_in)
         options = {key: mapped(value, stand_in) for key, value in kwargs.items()}
         node = Node(name, func, kept, options, list(slots.values()), [], outputs[0].shape, in_place)
-        node.detached = not torch.is_grad_enabled()
+        node.detached, node.source = not torch.is_grad_enabled(), user_line()
         node.outputs = [self._assign(output) for output in outputs]
         self._tape.nodes.append(_purified(node))
         for output in outputs:
@@ -113,7 +114,7 @@ class Recorder:
 
     def _lose(self, tensor: Tensor, why: str) -> int:
         slot = self._assign(tensor)
-        self._tape.nodes.append(Node(why, None, (), {}, [], [slot], tensor.shape))
+        self._tape.nodes.append(Node(why, None, (), {}, [], [slot], tensor.shape, source=user_line()))
         return slot
 
     def _inner(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -28,6 +28,7 @@ class Node:
     shape: torch.Size  # of the first output
     in_place: bool = False
     detached: bool = False  # it ran under no_grad
+    source: str = ""  # the user's line that ran it, such as "model.py:42"
 
     def run(self, values: dict[int, Tensor]) -> list[Tensor]:
         assert self.func is not None
