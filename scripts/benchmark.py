@@ -10,11 +10,9 @@ sufficient tolerance. Every result is checked by an objective written in NumPy.
 from __future__ import annotations
 
 import argparse
-import contextlib
 import functools
 import json
 import math
-import statistics
 import time
 import warnings
 from collections.abc import Callable
@@ -24,120 +22,35 @@ from typing import Any
 import problems
 import torch
 from problems import Problem
+from race import PEER_SECONDS, Race, best_peer, fastest, ratio, summary
 from sklearn import linear_model
 from threadpoolctl import threadpool_limits
 
-from torch_optten import OptimalTensorOptimizer, estimators
+from torch_optten import estimators
 
-GAP = 1e-8
-PEER_SECONDS = 120.0
-MAX_ITERATIONS = 100_000
 TOLERANCES = [10.0**-k for k in range(1, 14)]
 MAX_CHOLESKY = 5000  # coefficients beyond which a peer that factors the whole Hessian is not tried
-REPEAT_SECONDS, MAX_REPEATS = 2.0, 7
-SETTLE_SECONDS = 0.15  # lets the idle threads of the previous run's BLAS go to sleep
-
-Timed = Callable[[float], float]  # seconds allowed -> seconds taken, or infinity
+OWN_STOP = 60  # iterations allowed to a run that is left to stop by itself
 
 
-class Finished(Exception):
-    """Ends a peer's run."""
-
-
-def fastest(timed: Timed, allowed: float = PEER_SECONDS) -> float:
-    """The best of as many runs as fit in a short time, and of at least two unless they are long."""
-    time.sleep(SETTLE_SECONDS)
-    times = [timed(allowed)]
-    for _ in range(MAX_REPEATS - 1):
-        if sum(times) > REPEAT_SECONDS * (3 if len(times) == 1 else 1):
-            break
-        times.append(timed(allowed))
-    return min(times)
-
-
-class Race:
+class Regression:
     """The solvers of one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.tensors = problem, problem.tensors()
+        self.problem, tensors = problem, problem.tensors()
         fits = self.estimator(estimators), self.scikit_learn("newton-cg", 1e-10)
         if problem.family == "poisson":
             fits[1].set_params(solver="newton-cholesky")
-        least = min(self.value_of(fit.fit(problem.X, problem.y)) for fit in fits)
-        self.target = least + GAP * (problem.start_value - least)
+        self.race = Race(
+            list(problem.zero_model().parameters()),
+            lambda W, b: problem.loss(W, b, *tensors),
+            min(self.value_of(fit.fit(problem.X, problem.y)) for fit in fits),
+            exact=lambda W, b: problem.objective(W.numpy(), b.numpy()),
+        )
 
     def optimizers(self) -> dict[str, float]:
-        losses: list[float] = []
-        self.ours(60, losses.append)
-        needed = next((k for k, loss in enumerate(losses, 1) if loss <= self.target), 60)
-        times = {
-            "ours": fastest(lambda _: self.ours(needed)),
-            "ours, to its own stop": fastest(lambda _: self.ours(60)),
-        }
-        peers = {method: functools.partial(self.torchmin, method) for method in ("trust-ncg", "newton-cg")}
-        peers |= {f"LBFGS {history}": functools.partial(self.lbfgs, history) for history in (100, 10)}
-        best = PEER_SECONDS
-        for name, timed in peers.items():
-            times[name] = fastest(timed, 1.25 * best)  # one that is well behind the best need not finish
-            best = min(best, times[name])
-        return times
-
-    def ours(self, iterations: int, report: Callable[[float], None] | None = None) -> float:
-        model = self.problem.zero_model()
-        start = time.perf_counter()
-        opt = OptimalTensorOptimizer(model.parameters(), max_iter=iterations)
-        if report is not None:
-            opt.register_iteration_hook(lambda record: report(record.loss))
-        opt.step(self.closure(opt, lambda: self.problem.loss(model.weight, model.bias, *self.tensors)))
-        seconds = time.perf_counter() - start
-        return seconds if self.problem.value_at(model) <= self.target else math.inf
-
-    @staticmethod
-    def closure(opt: torch.optim.Optimizer, loss: Callable[[], torch.Tensor]) -> Callable[[], torch.Tensor]:
-        def closure() -> torch.Tensor:
-            opt.zero_grad()
-            value = loss()
-            value.backward()
-            return value
-
-        return closure
-
-    def lbfgs(self, history: int, allowed: float) -> float:
-        model = self.problem.zero_model()
-        options = {"tolerance_grad": 0, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
-        opt = torch.optim.LBFGS(model.parameters(), max_iter=MAX_ITERATIONS, history_size=history, **options)
-        return self.until_target(lambda loss: opt.step(self.closure(opt, lambda: loss(*model.parameters()))), allowed)
-
-    def torchmin(self, method: str, allowed: float) -> float:
-        import torchmin
-
-        K, d = self.problem.outputs, self.problem.X.shape[1]
-        start = torch.zeros(K * d + K, dtype=torch.float64)
-
-        def solve(loss: Callable[..., torch.Tensor]) -> None:
-            flat = lambda x: loss(x[: K * d].view(K, d), x[K * d :])
-            torchmin.minimize(flat, start, method, max_iter=MAX_ITERATIONS, tol=1e-30)
-
-        return self.until_target(solve, allowed)
-
-    def until_target(self, solve: Callable[[Callable[..., torch.Tensor]], Any], allowed: float) -> float:
-        start, reached = time.perf_counter(), [math.inf]
-
-        def loss(W: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-            value = self.problem.loss(W, b, *self.tensors)
-            seconds = time.perf_counter() - start
-            if (
-                value.item() <= self.target
-                and self.problem.objective(W.detach().numpy(), b.detach().numpy()) <= self.target
-            ):
-                reached[0] = seconds
-            if reached[0] < math.inf or seconds > allowed:
-                raise Finished
-            return value
-
-        with contextlib.suppress(Finished, RuntimeError):  # a peer that breaks down has not finished
-            solve(loss)
-        return reached[0]
+        times = {"ours": self.race.our_time(), "ours, to its own stop": fastest(lambda _: self.race.ours(OWN_STOP))}
+        return times | self.race.peers()
 
     def estimators(self) -> dict[str, float]:
         problem = self.problem
@@ -166,7 +79,7 @@ class Race:
     def fit(self, estimator: Any) -> tuple[float, bool]:
         start = time.perf_counter()
         estimator.fit(self.problem.X, self.problem.y)
-        return time.perf_counter() - start, self.value_of(estimator) <= self.target
+        return time.perf_counter() - start, self.value_of(estimator) <= self.race.target
 
     def estimator(self, module: Any, **options: Any) -> Any:
         if self.problem.family == "poisson":
@@ -184,15 +97,6 @@ class Race:
 
     def value_of(self, estimator: Any) -> float:
         return self.problem.objective(estimator.coef_, estimator.intercept_)
-
-
-def best_peer(times: dict[str, float]) -> str:
-    return min((name for name in times if not name.startswith("ours")), key=times.__getitem__)
-
-
-def ratio(times: dict[str, float], ours: str = "ours") -> float:
-    """A peer that never finished counts as having taken the time allowed."""
-    return min(times[best_peer(times)], PEER_SECONDS) / times[ours]
 
 
 def row(name: str, times: dict[str, float]) -> str:
@@ -222,9 +126,9 @@ def main() -> None:
             print(f"Skipped: {error}")
             continue
         with threadpool_limits(arguments.threads):
-            race = Race(problem)
+            regression = Regression(problem)
             for contest in [arguments.only] if arguments.only else ["optimizers", "estimators"]:
-                times = results.setdefault(contest, {})[name] = getattr(race, contest)()
+                times = results.setdefault(contest, {})[name] = getattr(regression, contest)()
                 print(
                     contest, name, ", ".join(f"{solver} {seconds:.3g}" for solver, seconds in times.items()), flush=True
                 )
@@ -232,8 +136,7 @@ def main() -> None:
         print(f"\n| {contest} | ours, s | to its own stop | best peer, s | peer | ratio |\n|---|---|---|---|---|---|")
         print("\n".join(row(name, times) for name, times in table.items()))
         for ours in ("ours", "ours, to its own stop"):
-            ratios = [max(ratio(times, ours), 1e-9) for times in table.values()]
-            print(f"{ours}: geometric mean {statistics.geometric_mean(ratios):.2f}×, worst {min(ratios):.2f}×")
+            print(f"{ours}: {summary(table, ours)}")
     if arguments.json:
         arguments.json.write_text(json.dumps(results, indent=1))
 

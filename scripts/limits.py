@@ -25,7 +25,7 @@ from typing import Any
 import problems
 import torch
 import torch.nn.functional as F
-from benchmark import Finished, Race, fastest
+from race import Finished, closure_of, fastest
 
 from torch_optten import OptimalTensorOptimizer, constants
 from torch_optten.estimators import LogisticRegression
@@ -182,7 +182,7 @@ def until(make: Callable[[], Any], target: float, history: int | None, allowed: 
         opt.register_iteration_hook(lambda record: watch(record.loss))
     else:
         opt = torch.optim.LBFGS(weights, 1, 10**5, None, 0, 0, history, "strong_wolfe")
-    closure = Race.closure(opt, loss)
+    closure = closure_of(opt, loss)
     with contextlib.suppress(Finished):
         opt.step(closure if history is None else lambda: (watch((value := closure()).item()), value)[1])
     return reached[0]

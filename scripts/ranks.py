@@ -17,7 +17,7 @@ import problems
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from benchmark import GAP, Finished, Race
+from race import GAP, Finished, closure_of
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
 
@@ -62,7 +62,7 @@ def main() -> None:
         sent.clear()
         start = time.perf_counter()
         opt = make(model.parameters())
-        closure = Race.closure(opt, loss)
+        closure = closure_of(opt, loss)
         with contextlib.suppress(Finished):
             opt.step(closure if target is None else shared)
         return time.perf_counter() - start, opt, problem.value_at(linear)

@@ -1,5 +1,6 @@
 """The examples, the scripts and every Python snippet of the docs run, and say what they should."""
 
+import json
 import os
 import re
 import runpy
@@ -7,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import models
+import more_models
 import numpy as np
 import pytest
 import torch
@@ -122,9 +125,74 @@ def test_the_benchmark_refuses_a_run_that_is_short_of_the_target():
     import benchmark
     import problems
 
-    race = benchmark.Race(problems.load("cancer"))
+    race = benchmark.Regression(problems.load("cancer")).race
     assert race.target == pytest.approx(0.09454237474601623 + 1e-8 * (np.log(2) - 0.09454237474601623), abs=1e-14)
     assert race.ours(2) == np.inf and race.ours(60) < np.inf
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is")  # pytorch-minimize uses it
+def test_a_race_judges_every_solver_by_the_exact_loss():
+    from race import NO_PEER, Race
+
+    start, loss = [torch.zeros(2, 2), torch.zeros(1)], lambda u, v: (u - 1).cosh().sum() + (v + 2).square().sum()
+    fair = Race(start, loss, 4.0, gap=1e-4)
+    needed = fair.iterations_needed()
+    assert fair.ours(needed - 1) == np.inf and fair.ours(needed) < np.inf
+    assert max(fair.lbfgs(10, 30), fair.torchmin("trust-ncg", 30), fair.torchmin("newton-cg", 30)) < np.inf
+    assert fair.lbfgs(10, 0) == np.inf
+    for offset in (-0.01, 0.01):
+        unfair = Race(start, loss, 4.0, gap=1e-4, allowed=0.2, exact=lambda u, v, offset=offset: loss(u, v) + offset)
+        assert unfair.our_time() == np.inf
+        assert unfair.peers(["LBFGS 10"]) == {"LBFGS 10": np.inf, NO_PEER: 0.2}
+
+
+def test_the_summary_does_not_hide_a_run_that_never_arrived():
+    from race import summary
+
+    table = {"a": {"ours": 1, "p": 2, "q": np.inf}, "b": {"ours": 1, "p": 9, "q": 8}, "c": {"ours": np.inf, "p": 1}}
+    assert summary(table) == "geometric mean 4.00× over the 2 of 3 that reached the target, worst 0.00× (c)"
+
+
+@pytest.mark.parametrize("name", models.MODELS | more_models.MODELS)
+def test_a_benchmark_model_is_the_same_in_float32_and_starts_above_its_minimum(name):
+    module = models if name in models.MODELS else more_models
+    (start, loss), (rounded, single) = (module.MODELS[name](dtype) for dtype in (torch.float64, torch.float32))
+    gap = loss(*start).item() - module.MINIMA[name]
+    assert gap > 0 and single(*rounded).dtype == torch.float32
+    assert single(*rounded).item() == pytest.approx(loss(*start).item(), abs=1e-4 * gap)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_every_spelling_has_the_minimum_of_scikit_learn(classes):
+    import problems
+    import spellings
+
+    X, y = (t.numpy() for t in data(classes=classes))
+    problem = problems.Problem(X, y.astype(int), "binomial" if classes == 2 else "multinomial")
+    fitted = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
+    w, b = torch.tensor(fitted.coef_.T).squeeze(1), torch.tensor(fitted.intercept_)
+    points = {"X @ (0.5 * w)": (2 * w, b), "logits * t": (w / 2, b / 2)}
+    values = [loss(*points.get(name, (w, b))).item() for name, loss in spellings.spellings(*problem.tensors()).items()]
+    assert values == pytest.approx([problem.objective(fitted.coef_, fitted.intercept_)] * 7, abs=1e-13)
+
+
+def test_the_models_benchmark_reuses_the_peers_times_and_is_charted(program, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("race.MAX_REPEATS", 1)
+    threads = torch.get_num_threads()
+    setting = {"dtype": "float32", "gap": 1e-4, "threads": threads}
+    peers = {"cox": {"ours": 99.0, "LBFGS 10": 7.0}, "crf": {"ours": np.inf, "LBFGS 10": 3.0}}
+    (tmp_path / "old.json").write_text(json.dumps({"setting": setting, "models": peers, "earlier": {}}))
+    command = ["scripts/benchmark_models.py", "cox", "--threads", threads, "--peers", "old.json"]
+    output = program(*command, "--dtype", "float32", "--json", "new.json")
+    results = json.loads((tmp_path / "new.json").read_text())
+    times = results["models"]["cox"]
+    assert times["LBFGS 10"] == 7.0 and times["ours"] < 99 and f"worst {7 / times['ours']:.2f}× (cox)" in output
+    assert results["counts"]["cox"]["iteration"] > 0 and results["earlier"] == {"crf": peers["crf"]}
+    with pytest.raises(SystemExit):
+        program(*command)
+    assert "cannot use old.json: its setting is" in capsys.readouterr().err
+    program("scripts/chart.py", "old.json", "new.json", "chart.png")
+    assert (tmp_path / "chart.png").read_bytes()[1:4] == b"PNG"
 
 
 @pytest.mark.parametrize("page", ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))])
