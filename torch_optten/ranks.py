@@ -24,12 +24,18 @@ ERROR, INCONSISTENT, CHECKSUM, CHECKSUM_SQUARED, HEADER = range(len(Level), len(
 CHECKSUM_MODULUS = 65521  # small enough that sums of its squares are exact
 WORLD = "world"  # how a pickle names the group of all ranks
 WRAPPER_DEPTH = 12  # stack frames between DistributedDataParallel.forward and a hook on the module inside
+# While these are on, a wrapper sends its gradients and its buffers. A rank with no rows would not answer.
+DDP_SWITCHES = ("require_backward_grad_sync", "require_forward_param_sync")
+
+
+def distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
 
 
 class Ranks:
     def __init__(self, group: Any = None) -> None:
         self.group = group
-        self._ddp_reduces = False  # the closure's backward sends messages of its own
+        self.ddp_reduces = False  # the closure's backward sends messages of its own
 
     def __deepcopy__(self, memo: Any) -> Ranks:
         return Ranks(self.group)
@@ -90,7 +96,7 @@ class Ranks:
         try:
             values = compute()  # this may be the run that reveals a DistributedDataParallel wrapper
         except BaseException as caught:
-            if self.group is None or (self._ddp_reduces and not isinstance(caught, EngineFailure)):
+            if self.group is None or (self.ddp_reduces and not isinstance(caught, EngineFailure)):
                 raise  # a flag could meet the others' backward. They end at the group's timeout, or when this rank does
             error = caught
         if self.group is None:
@@ -157,22 +163,27 @@ class Ranks:
     @contextlib.contextmanager
     def watching(self, parameters: Sequence[Tensor], let_ddp_reduce: bool) -> Iterator[None]:
         """Adopt the group of a DistributedDataParallel wrapper around the parameters, and silence its reductions."""
-        if not (dist.is_available() and dist.is_initialized()):
+        if not distributed():
             yield
             return
-        own, seen = {id(p) for p in parameters}, set()
+        own = {id(p) for p in parameters}
+        ours: dict[int, bool] = {}  # for each wrapper seen, whether it holds some of the parameters
         with contextlib.ExitStack() as stack:
 
             def hook(module: torch.nn.Module, _: Any) -> None:
                 wrapper = module if isinstance(module, DistributedDataParallel) else _calling_wrapper()
-                if wrapper is None or id(wrapper) in seen:
+                if wrapper is None:
                     return
-                seen.add(id(wrapper))
-                if any(id(p) in own for p in wrapper.parameters()):
+                if id(wrapper) not in ours:
+                    ours[id(wrapper)] = any(id(p) in own for p in wrapper.parameters())
+                if ours[id(wrapper)]:
                     self.group = self.group or wrapper.process_group
-                    self._ddp_reduces = let_ddp_reduce or wrapper.static_graph  # which no_sync would break
-                    if not self._ddp_reduces:
-                        stack.enter_context(wrapper.no_sync())
+                    self.ddp_reduces = let_ddp_reduce or wrapper.static_graph  # which no_sync would break
+                    # At every call, since the closure's own no_sync may have ended and switched one on again.
+                    for switch in () if self.ddp_reduces else DDP_SWITCHES:
+                        if getattr(wrapper, switch):
+                            setattr(wrapper, switch, False)
+                            stack.callback(setattr, wrapper, switch, True)
 
             stack.callback(register_module_forward_pre_hook(hook).remove)
             yield

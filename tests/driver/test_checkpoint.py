@@ -110,7 +110,7 @@ def edited(change):
         (lambda: stepped(OptimalTensorOptimizer, torch.nn.Linear(4, 30)), "shapes"),
         (lambda: stepped(torch.optim.LBFGS, torch.nn.Linear(30, 4)), "not the state dict"),
         (lambda: stepped(TensorMethod, torch.nn.Linear(30, 4)), "from a TensorMethod"),
-        (lambda: edited(lambda s: s["state"][0].update(format_version=2)), "format version 2"),
+        (lambda: edited(lambda s: s["state"][0].update(format_version=3)), "format version 3"),
         (lambda: edited(lambda s: s["state"][0].update(x=torch.zeros(30, 4))), "another shape"),
         (lambda: edited(lambda s: s["state"].pop(1)), "damaged"),
         (lambda: edited(lambda s: s["torch_optten"].pop("counts")), "damaged"),

@@ -3,89 +3,43 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..protocol import Counts, OutOfEvaluations, Point
 from ..ranks import Ranks
+from .eager import EAGER
+from .graphs import leads_to
 from .parameters import Parameters
 from .randomness import Randomness
 from .recorder import Recorder
-from .tape import tensors_in
+from .watcher import Visitor, Watcher
 
 Closure = Callable[[], Any]
-Visitor = Callable[[Tensor], None]  # sees each loss, with its graph, just before the closure backwards it
+# What a closure raises outside its domain. A subclass of these is a signal of the user's own, and passes through.
+DOMAIN_ERRORS = {ValueError, AssertionError, RuntimeError, FloatingPointError, OverflowError, ZeroDivisionError}
+DOMAIN_ERRORS |= {torch.linalg.LinAlgError, np.linalg.LinAlgError}  # type: ignore[attr-defined]
+DOMAIN_CALLS = 2  # that tell such an error from a fault: one at its point, and one where the step began
 
 
 @dataclass
 class Run:
     point: Point
-    returned: Any
-    skipped: bool  # no loss and no gradient
-    wrote_grad: bool  # the gradient is not just what backward left
-    reached: bool  # some parameter has a gradient
-
-
-class Watcher(TorchFunctionMode):
-    """Sees the closure's backward calls. The objective is the sum of what is backwarded."""
-
-    def __init__(
-        self, runner: ClosureRunner, recorder: Recorder | None, visit: Visitor | None, keep_graph: bool
-    ) -> None:
-        super().__init__()
-        self._parameters, self._randomness = runner.parameters, runner.randomness
-        self._recorder, self._visit, self._keep_graph = recorder, visit, keep_graph
-        self.losses: list[float] = []
-        self.grad: Tensor | None = None  # as the latest backward left it
-        self.wrote_grad = False
-
-    def __torch_function__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is Tensor.backward or func is torch.autograd.backward:
-            return self.backward(func, args, kwargs)
-        if kwargs.get("generator") is not None:
-            self._randomness.notice(kwargs["generator"])
-        return func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
-
-    def backward(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.compare_grad()
-        seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
-        roots = list(tensors_in(args[0]))
-        seeds = seeds if isinstance(seeds, tuple | list) else [seeds] * len(roots)
-        weights = [1.0 if seed is None else _uniform(seed) for seed in seeds]
-        self.wrote_grad |= None in weights  # a gradient worked out by hand
-        parts = [(root, weight) for root, weight in zip(roots, weights, strict=False) if weight is not None]
-        for root, weight in parts:
-            if self._visit is not None and root.requires_grad:
-                with torch.enable_grad():
-                    self._visit(weight * root.sum())
-        func(*args, **({**kwargs, "retain_graph": True} if self._keep_graph else kwargs))
-        for root, weight in parts:
-            self.losses.append(weight * root.detach().sum().item())
-            if self._recorder is not None:
-                self._recorder.root(root, weight)
-        self.grad = self._parameters.read_grad()
-
-    def compare_grad(self) -> Tensor:
-        """The gradient now. A change since the latest backward is the closure's own doing."""
-        grad = self._parameters.read_grad()
-        if self.grad is None:
-            self.wrote_grad |= bool(grad.any())
-        elif not torch.equal(grad, self.grad):
-            self.wrote_grad |= bool(self.grad.isfinite().all())
-        return grad
-
-
-def _uniform(seed: Tensor) -> float | None:
-    first = seed.flatten()[0]
-    return first.item() if not seed.is_complex() and bool((seed == first).all()) else None
+    returned: Any = None
+    skipped: bool = False  # no loss and no gradient
+    wrote_grad: bool = False  # the gradient is not just what backward left
+    reached: bool = False  # some parameter has a gradient
+    hooked: bool = False  # a hook masks the gradient
+    accumulates: bool = False  # it calls backward without clearing .grad, so LBFGS would add to what was there
+    returns_loss: bool = False  # what it returns is the objective
 
 
 class ClosureRunner:
@@ -96,20 +50,40 @@ class ClosureRunner:
     ) -> None:
         self._closure, self._counts = closure, counts
         self.parameters, self.ranks = parameters, ranks
-        self.randomness = Randomness(parameters.device)
         self.calls = 0
         self.max_eval = math.inf if max_eval is None else max_eval
-        self.latest: Point | None = None  # of the latest run, if it ended normally
+        self.latest: Run | None = None  # this rank's, if it ended normally
         self.let_ddp_reduce = False  # a closure that edits the gradient must see the one of all ranks
-        self._first: tuple[Tensor, int] | None = None  # the first run's point and backward calls, if several
         self.may_skip = True  # giving no loss means an empty shard; after a first run that gave one, no value
-        kind, self._grad_enabled = parameters.device.type, torch.is_grad_enabled()
-        self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
+        self.refusal: Exception | None = None  # what the closure raised at the latest point outside its domain
+        self._refuses_with: set[type] = set()
+        self._origin: Tensor | None = None  # the first run's point
+        self._batches = 0  # and its backward calls, until they are checked
+        self._unseen: set[Any] = set()  # graph nodes that the recorded run used, and was not seen to make
+        kind, self._grad_enabled = parameters.home.type, torch.is_grad_enabled()
+        self._autocast = torch.get_autocast_dtype(kind) if parameters.autocasting() else None
+
+    @functools.cached_property
+    def randomness(self) -> Randomness:
+        return Randomness(self.parameters.home)
 
     @property
     def spare(self) -> float:
         """The calls left, with the closing run set aside."""
         return self.max_eval - self.calls - 1
+
+    def run_unwatched(self) -> tuple[Any, float | None]:
+        """Where the parameters are, and under the caller's own autocast. Returns the result, and its value."""
+        tensors = self.parameters.tensors
+        self.parameters.clear_grad()
+        self._count()
+        if self._autocast is not None:
+            torch.clear_autocast_cache()
+        with EAGER, torch.enable_grad():
+            returned = self._closure()
+            if all(p.grad is None for p in tensors) and self._is_loss(returned, check=True) and returned.numel() == 1:
+                returned.backward()
+        return returned, _number(returned)
 
     def run_everywhere(self, x: Tensor, recorder: Recorder | None = None) -> Run:
         """A run that may use the last call, with the loss and gradient of all ranks."""
@@ -130,80 +104,125 @@ class ClosureRunner:
         keep_graph: bool = False,
         closing: bool = False,
     ) -> Run:
+        """Outside the closure's domain, the run's point is undefined."""
         if self.spare + closing < 1:
             raise OutOfEvaluations
+        first = self._origin is None
+        self._count()
+        try:
+            run, batches = self._watched(x, recorder, visit, keep_graph)
+        except Exception as error:
+            if not self._outside_domain(x, error, closing):
+                raise
+            self.refusal, self.latest = error, None
+            return Run(Point.undefined(x))
+        if first:
+            self._origin, self._batches = run.point.x, batches if self.ranks.group is None else 0
+        elif self._batches > 1 and batches < self._batches:
+            self._check_batches(run.point.x, batches)
+        self.latest = run
+        return run
+
+    def _count(self) -> None:
+        self.calls += 1
+        self._counts.closure_calls += 1
+
+    def _watched(
+        self, x: Tensor, recorder: Recorder | None = None, visit: Visitor | None = None, keep_graph: bool = False
+    ) -> tuple[Run, int]:
+        """The run, and how many losses it backwarded."""
         parameters, self.latest = self.parameters, None
         parameters.load(x)
         parameters.clear_grad()
-        self.calls += 1
-        self._counts.closure_calls += 1
-        watcher = Watcher(self, recorder, visit, keep_graph)
+        origin = None if self.let_ddp_reduce else self._origin
+        watcher = Watcher(parameters, self.randomness, recorder, visit, keep_graph, origin, self._unseen)
         with self._surroundings():
             with watcher:
                 returned = self._closure()
-            grad = watcher.compare_grad()
-            assigned = any(p.grad is not None for p in parameters.tensors) and watcher.wrote_grad
-            if watcher.grad is None and not assigned and isinstance(returned, Tensor) and returned.requires_grad:
+            watcher.look_for_writes()
+            accumulates = watcher.backwarded and not watcher.clears
+            if not (watcher.backwarded or watcher.wrote_grad) and self._is_loss(returned, bool(watcher.unrelated)):
                 if returned.numel() != 1:
                     raise ValueError(f"The closure returned a tensor of shape {tuple(returned.shape)}, not one loss.")
                 watcher.backward(Tensor.backward, (returned,), {})
-                grad = watcher.compare_grad()
+        self._unseen = set() if recorder is None else recorder.unseen
         reached = any(p.grad is not None for p in parameters.tensors)
-        watcher.wrote_grad |= reached and watcher.grad is None
-        skipped = watcher.grad is None and not watcher.wrote_grad
-        reported = _number(returned)
-        if watcher.losses and not (watcher.wrote_grad and len(watcher.losses) == 1 and reported is not None):
-            loss = sum(watcher.losses)
+        wrote_grad = watcher.wrote_grad or (reached and not watcher.backwarded)
+        losses, reported = watcher.losses or ([] if wrote_grad else watcher.unrelated), _number(returned)
+        skipped = not (watcher.backwarded or losses or wrote_grad)
+        if losses and not (wrote_grad and len(losses) == 1 and reported is not None):
+            loss = sum(losses)
         else:
             loss = (0.0 if self.may_skip else math.nan) if skipped else reported or 0.0
         after = parameters.read()
         edited = not torch.equal(after, x) and bool(x.isfinite().all())
-        if self.calls == 1 and len(watcher.losses) > 1 and self.ranks.group is None:
-            self._first = (after, len(watcher.losses))
-        elif self._first is not None and len(watcher.losses) < self._first[1]:
-            self._check_batches(after, len(watcher.losses))
-        self.latest = Point.at(after if edited else x, loss, grad, edited=edited)
-        return Run(self.latest, returned, skipped, watcher.wrote_grad, reached)
+        point = Point.at(after if edited else x, loss, parameters.read_grad(), edited=edited)
+        run = Run(point, returned, skipped, wrote_grad, reached, watcher.hooks.masks, accumulates, reported == loss)
+        return run, len(watcher.losses)
+
+    def _is_loss(self, returned: Any, check: bool) -> bool:
+        """Whether it can be backwarded; with `check`, to the parameters."""
+        if not (isinstance(returned, Tensor) and returned.requires_grad):
+            return False
+        return not check or leads_to(returned.grad_fn, self.parameters.is_fed_by, set())
+
+    def _outside_domain(self, x: Tensor, error: Exception, closing: bool) -> bool:
+        """Whether the error belongs to the point: the closure raises it there again, and not where the step began."""
+        kind, origin = type(error), self._origin
+        if kind not in DOMAIN_ERRORS or origin is None or torch.equal(x, origin) or self.ranks.ddp_reduces:
+            return False
+        if kind not in self._refuses_with:
+            if self.spare + closing < DOMAIN_CALLS or self._raised_at(x) is not kind or self._raised_at(origin):
+                return False
+            self._refuses_with.add(kind)
+        return True
+
+    def _raised_at(self, x: Tensor) -> type | None:
+        if self.ranks.group is None:  # the ranks' counts must stay alike, for they decide on them
+            self._count()
+        try:
+            self._watched(x)
+        except Exception as error:
+            return type(error)
+        finally:
+            self.latest = None
+        return None
 
     def _check_batches(self, x: Tensor, count: int) -> None:
         """Fewer backward calls than in the first run are a branch of the loss, unless so at its point too."""
-        assert self._first is not None
-        (start, expected), self._first = self._first, None
-        if not torch.equal(x, start):
-            if self.spare < 2:
-                return
-            self._first = (start, expected)
-            self.run(start)
-            self._first = None
+        assert self._origin is not None
+        if torch.equal(x, self._origin):
+            raise RuntimeError(
+                f"The closure called backward {self._batches} times, and then {count} times at the same point. It is "
+                "called more than once a step, so it must start its loop over the batches afresh, not go on with one "
+                "iterator."
+            )
+        if self.spare >= 2:
+            self.run(self._origin)
+            self._batches = 0
             self.run(x, closing=True)
-            return
-        raise RuntimeError(
-            f"The closure called backward {expected} times, and then {count} times at the same point. It is called "
-            "more than once a step, so it must start its loop over the batches afresh, not go on with one iterator."
-        )
+        self._batches = 0
 
     @contextlib.contextmanager
-    def as_caller(self) -> Iterator[None]:
-        """The grad mode and autocast that `step` was called under."""
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(torch.set_grad_enabled(self._grad_enabled))
-            torch.clear_autocast_cache()  # it would keep casts of the parameters' old values
-            if self._autocast is not None:
-                stack.enter_context(torch.autocast(self.parameters.device.type, self._autocast))
-            yield
+    def as_caller(self, grad_enabled: bool = False) -> Iterator[None]:
+        """The autocast that `step` was called under, and its grad mode unless `grad_enabled`."""
+        torch.clear_autocast_cache()  # it would keep casts of the parameters' old values
+        with torch.set_grad_enabled(grad_enabled or self._grad_enabled):
+            if self._autocast is None:
+                yield
+            else:
+                with torch.autocast(self.parameters.home.type, self._autocast):
+                    yield
 
-    def _surroundings(self) -> contextlib.ExitStack:
+    @contextlib.contextmanager
+    def _surroundings(self) -> Iterator[None]:
         """The caller's autocast, gradients on, the step's random state, and eager code that can be watched."""
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(self.as_caller())
-            stack.enter_context(torch.enable_grad())
-            stack.enter_context(self.randomness.run())
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-            stack.enter_context(self.ranks.watching(self.parameters.tensors, self.let_ddp_reduce))
-            return stack.pop_all()
+        ddp = self.ranks.watching(self.parameters.tensors, self.let_ddp_reduce)
+        with self.as_caller(grad_enabled=True), self.randomness.run(), EAGER, ddp:
+            yield
 
 
 def _number(returned: Any) -> float | None:
     if isinstance(returned, Tensor) and returned.numel() == 1 and not returned.is_complex():
-        return float(returned.detach())
+        return float(returned.item())
     return float(returned) if isinstance(returned, numbers.Real) else None

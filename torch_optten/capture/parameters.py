@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -22,15 +24,27 @@ def check_parameter(p: Tensor) -> None:
         raise TypeError("Sharded (DTensor) parameters are not supported. Shard the data and replicate the model.")
 
 
+def _has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
 def _real(t: Tensor) -> Tensor:
     return torch.view_as_real(t.resolve_conj()) if t.is_complex() else t
 
 
 class Parameters:
-    """Tensors that are the same memory (tied weights) share their coordinates, and their gradients add up."""
+    """Tensors that are the same memory (tied weights) share their coordinates, and their gradients add up.
+
+    `home` is the tensors' device, and `device` that of the flat vectors. It is the CPU if `home` has no float64.
+    """
 
     def __init__(self, tensors: Iterable[Tensor], frozen_too: bool = False) -> None:
-        self.tensors = list({id(p): p for p in tensors if (p.requires_grad or frozen_too) and p.numel()}.values())
+        wanted = (p for p in tensors if (p.requires_grad or frozen_too) and not is_lazy(p) and p.numel())
+        self.tensors = list({id(p): p for p in wanted}.values())
         if not self.tensors:
             raise ValueError("No parameter requires a gradient, so there is nothing to optimize.")
         spans: dict[tuple[object, ...], slice] = {}
@@ -47,12 +61,25 @@ class Parameters:
         if len(devices) > 1:
             raise ValueError(f"The parameters are on several devices, {sorted(map(str, devices))}. Move them to one.")
         dtypes = {p.dtype.to_real() for p in self.tensors}
-        self.device, self.dtype = devices.pop(), functools.reduce(torch.promote_types, dtypes)
+        self.home, self.dtype = devices.pop(), functools.reduce(torch.promote_types, dtypes)
+        self.offloaded = not (self.tensors[0].is_cpu or _has_float64(self.home))
+        self.device = torch.device("cpu") if self.offloaded else self.home
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self._mixed = len(dtypes) > 1
+        # The flat vector is then the tensors end to end, which one call builds:
+        self._plain = len(spans) == len(self.tensors) and all(p.dtype is self.dtype for p in self.tensors)
 
     def same_as(self, other: Parameters) -> bool:
         return self.spans == other.spans and all(a is b for a, b in zip(self.tensors, other.tensors, strict=True))
+
+    def is_fed_by(self, node: Any) -> bool:
+        """Whether a node of autograd's graph accumulates into one of the tensors."""
+        variable = getattr(node, "variable", None)
+        return variable is not None and any(variable is p for p in self.tensors)
+
+    def autocasting(self) -> bool:
+        kind = self.home.type
+        return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)  # type: ignore[attr-defined]
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
@@ -62,6 +89,8 @@ class Parameters:
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """The inverse of `split`."""
+        if self._plain:
+            return torch.cat([part.reshape(-1) for part in parts]).to(self.device, self.dtype)
         x = self.zeros()
         for part, span in zip(parts, self.spans, strict=True):
             x[span] = _real(part).reshape(-1)
@@ -75,6 +104,10 @@ class Parameters:
             parts.append(part.view(p.shape).to(p.dtype))
         return parts
 
+    def split_on_device(self, x: Tensor) -> list[Tensor]:
+        """As `split`, beside the tensors themselves."""
+        return self.split(x.to(self.home) if self.offloaded else x)
+
     def sum(self, grads: Sequence[Tensor | None]) -> Tensor:
         """The flat gradient, from one gradient for each tensor."""
         total = self.zeros()
@@ -85,7 +118,8 @@ class Parameters:
 
     def add(self, position: int, grad: Tensor, total: Tensor) -> None:
         """Add the gradient of one tensor to a flat one."""
-        total[self.spans[position]].add_(_real(grad.detach().to_dense()).reshape(-1))
+        flat = _real(grad.detach().to_dense()).reshape(-1)
+        total[self.spans[position]].add_(flat.to(self.device) if self.offloaded else flat)
 
     def rounded(self, x: Tensor) -> Tensor:
         """The nearest point that the parameters can hold."""
@@ -94,12 +128,14 @@ class Parameters:
     def load(self, x: Tensor) -> None:
         """Values that are already in place are left alone, so that graphs which use them stay valid."""
         with torch.no_grad():
-            for p, part in zip(self.tensors, self.split(x), strict=True):
+            for p, part in zip(self.tensors, self.split_on_device(x), strict=True):
                 if not torch.equal(p, part):
                     p.copy_(part)
 
     def read_grad(self) -> Tensor:
-        return self.sum([p.grad for p in self.tensors])
+        grads = [p.grad for p in self.tensors]
+        dense = [grad.detach() for grad in grads if grad is not None and grad.layout is torch.strided]
+        return self.join(dense) if self._plain and len(dense) == len(grads) else self.sum(grads)
 
     def load_grad(self, grad: Tensor) -> None:
         """An unused parameter keeps its None."""

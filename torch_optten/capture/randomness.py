@@ -17,8 +17,10 @@ class Source(NamedTuple):
 def _same(a: Any, b: Any) -> bool:
     if isinstance(a, torch.Tensor):
         return torch.equal(a, b)
-    if isinstance(a[1], np.ndarray):
-        return a[2:] == b[2:] and np.array_equal(a[1], b[1])
+    if isinstance(a, np.ndarray):
+        return a.tobytes() == b.tobytes()  # type: ignore[no-any-return]
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_same(value, b[key]) for key, value in a.items())
     return bool(a == b)
 
 
@@ -28,15 +30,20 @@ class Randomness:
     def __init__(self, device: torch.device) -> None:
         sources = [
             Source(torch.get_rng_state, torch.set_rng_state),
-            Source(np.random.get_state, np.random.set_state),
+            Source(lambda: np.random.get_state(legacy=False), np.random.set_state),
             Source(random.getstate, random.setstate),
         ]
-        if device.type != "cpu":
+        if device.type not in ("cpu", "meta"):
             module = torch.get_device_module(device)
             sources.append(Source(lambda: module.get_rng_state(device), lambda s: module.set_rng_state(s, device)))
         self._starts = [(source, source.get()) for source in sources]
         self._generators: list[torch.Generator] = []
         self._settled = False
+
+    @property
+    def drawn(self) -> bool:
+        """Whether the first run drew random numbers."""
+        return bool(self._starts)
 
     def notice(self, generator: torch.Generator) -> None:
         if not self._settled and generator is not torch.default_generator and generator not in self._generators:

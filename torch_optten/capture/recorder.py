@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .graphs import leads_to
 from .parameters import Parameters
 from .source import user_line
 from .tape import Node, Slot, Tape, mapped, tensors_in
@@ -17,7 +18,7 @@ SHAPE_ONLY = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty", "ran
 SHAPE_ONLY |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor", "grad", "_grad", "_base"}
 SHAPE_ONLY |= {"requires_grad_", "retain_grad", "register_hook", "__set__"}
 GRAPH_COPIES = 4  # a twice-differentiated graph holds about this many tensors for each that the closure makes
-MAX_GRAPH_NODES = 1_000_000
+MAX_UNSEEN = 16  # each keeps a graph alive, and a tensor from outside the closure is among the first
 
 
 def name_of(func: Callable[..., Any]) -> str:
@@ -40,6 +41,7 @@ class Recorder:
         self._constants: dict[tuple[int, int], int] = {}
         self._bytes = 0
         self._foreign: set[Any] = set()  # graph nodes known not to lead to the parameters
+        self.unseen: set[Any] = set()  # graph nodes of tensors that came from the parameters by an unknown route
         self.spilled = False
         self.doubt = ""  # why the tape, though whole, may not stand in for the closure
         self.eps = 0.0  # the coarsest rounding on the way to the loss
@@ -60,10 +62,14 @@ class Recorder:
         outputs = [args[0]] if in_place else list(tensors_in(result))
         if not outputs or (not in_place and len(outputs) == 1 and any(outputs[0] is t for t in tensors)):
             return result
+        if any(tensor.is_nested for tensor in (*tensors, *outputs)):
+            for output in outputs:
+                self._lose(output, "the closure uses nested tensors")
+            return result
 
         def stand_in(item: Any) -> Any:
             if not isinstance(item, Tensor):
-                return item
+                return _on_cpu(item, self._parameters.home) if self._parameters.offloaded else item
             return Slot(slots[id(item)]) if id(item) in slots else self._constant(item)
 
         kept = mapped(args if before is None else (before, *args[1:]), stand_in)
@@ -76,7 +82,7 @@ class Recorder:
             if output.requires_grad:
                 self.eps = max(self.eps, torch.finfo(output.dtype).eps)
                 self._bytes += GRAPH_COPIES * _size(output)
-        if torch.is_autocast_enabled(self._parameters.device.type):
+        if self._parameters.autocasting():
             self.doubt = "the closure uses autocast"
         return result
 
@@ -93,6 +99,12 @@ class Recorder:
             self._foreign.clear()
             self._spill(tape)
 
+    def uses_unseen(self, losses: list[Tensor]) -> bool:
+        """Whether one of them may have been computed, in part, before the closure was called."""
+        for loss in losses:
+            self._find(loss)
+        return bool(self.unseen)
+
     def finish(self) -> Tape:
         return self._tape.pruned()
 
@@ -108,13 +120,16 @@ class Recorder:
             if entry[2] or tensor.grad_fn is None:
                 return entry[1]
             return self._lose(tensor, "the closure uses a custom autograd Function")
-        if tensor.grad_fn is not None and self._reaches_parameters(tensor.grad_fn):
+        if tensor.grad_fn is not None and leads_to(tensor.grad_fn, self._parameters.is_fed_by, self._foreign):
+            if len(self.unseen) < MAX_UNSEEN and not self._is_parameter(tensor):  # a view follows its parameter
+                self.unseen.add(tensor.grad_fn)
             return self._lose(tensor, "the closure reaches the parameters by a route that the tape does not see")
         return None
 
     def _lose(self, tensor: Tensor, why: str) -> int:
         slot = self._assign(tensor)
-        self._tape.nodes.append(Node(why, None, (), {}, [], [slot], tensor.shape, source=user_line()))
+        shape = torch.Size() if tensor.is_nested else tensor.shape
+        self._tape.nodes.append(Node(why, None, (), {}, [], [slot], shape, source=user_line()))
         return slot
 
     def _inner(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -123,22 +138,6 @@ class Recorder:
         for tensor in tensors_in(result):
             self._lose(tensor, "the closure calls torch.autograd.grad")
         return result
-
-    def _reaches_parameters(self, start: Any) -> bool:
-        stack = [start]
-        seen: set[Any] = set()
-        for _ in range(MAX_GRAPH_NODES):
-            if not stack:
-                self._foreign |= seen
-                return False
-            node = stack.pop()
-            if node is None or node in seen or node in self._foreign:
-                continue
-            if id(getattr(node, "variable", None)) in self._own:
-                break
-            seen.add(node)
-            stack.extend(child for child, _ in node.next_functions)
-        return True
 
     def _is_parameter(self, tensor: Tensor) -> bool:
         return _storage(tensor) in self._storages
@@ -151,7 +150,14 @@ class Recorder:
         key = (tensor.data_ptr() if tensor.layout is torch.strided else id(tensor), size)
         self._bytes += size - self._constants.get(key, 0)
         self._constants[key] = size
-        return tensor.detach() if tensor.requires_grad else tensor
+        tensor = tensor.detach() if tensor.requires_grad else tensor
+        return tensor.cpu() if self._parameters.offloaded else tensor
+
+
+def _on_cpu(argument: Any, home: torch.device) -> Any:
+    """An argument that names the parameters' device names the CPU, where the tape of offloaded parameters runs."""
+    names_home = isinstance(argument, torch.device | str) and str(argument).partition(":")[0] == home.type
+    return torch.device("cpu") if names_home else argument
 
 
 def _storage(tensor: Tensor) -> int | None:

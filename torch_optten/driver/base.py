@@ -1,11 +1,11 @@
 """The base class of all the optimizers: options, `step`, state dict and hooks."""
 
-import contextlib
 from typing import Any, ClassVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 from torch.utils.hooks import RemovableHandle
 
@@ -16,9 +16,10 @@ from ..matrices.layouts import Layouts
 from ..methods.base import Method, Status
 from ..ranks import Ranks
 from . import checkpoint, options
+from .accumulation import Accumulation
 from .record import Record
 from .solver import Hook, Solver
-from .step import Step
+from .step import LEAST_CALLS_OTHERWISE, Step
 
 
 class ClosureOptimizer(torch.optim.Optimizer):
@@ -40,30 +41,51 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def _reset(self, solver: Solver, parameters: Parameters | None, engines: EngineMemory) -> None:
         self._solver, self._parameters, self._engine_memory = solver, parameters, engines
         self._layouts, self._ranks, self._engine_reason = Layouts(), Ranks(self._given_ranks.group), engines.reason
+        self._accumulation = Accumulation()
+        self._options: options.Options | None = None
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
         """Raises if the options do not suit it."""
         return self._methods[0]
 
+    @torch._disable_dynamo  # as torch's own optimizers mark what must not be traced
     def step(self, closure: Closure | None = None) -> Any:
         """Take up to `max_iter` outer iterations. Returns what the closure returned before them.
 
         Afterwards the parameters hold x_f, and `.grad` holds the gradient there.
         """
         if not callable(closure):
+            # That package steps without a closure, at a learning rate of 0, to see the shape of the state.
+            probing = not self.state and all(group.get("lr") == 0 for group in self.param_groups)
             raise TypeError(
                 f"{type(self).__name__}.step needs a closure that computes the loss, as torch.optim.LBFGS does: "
-                "step(closure). The parameters are unchanged."
+                f"step(closure). The parameters are unchanged. {checkpoint.DISTRIBUTED_CHECKPOINT * probing}".strip()
             )
-        chosen, solver, previous = options.joint(self.param_groups), self._solver, self._parameters
-        kind, parameters = self._method_for(chosen), Parameters(self._tensors())
-        if solver.method is not None and not self.state:  # the user cleared the state to start afresh
-            previous = None
+        given = self._options = options.read(self.param_groups, self._options)
+        kind = self._method_for(given.chosen)
+        if self._started():
+            return self._step(closure, kind, given, self._parameters)
+        first = next((p for p in self._tensors() if p.requires_grad), None)
+        if first is not None:
+            self.state[first].update(checkpoint.counters(self._solver))  # a closure may read them
+        try:
+            return self._step(closure, kind, given, None)
+        finally:
+            if first is not None and "x_f" not in self.state.get(first, ()):
+                self.state.pop(first, None)
+
+    def _step(self, closure: Closure, kind: type[Method], given: options.Options, previous: Parameters | None) -> Any:
+        solver, tensors = self._solver, self._tensors()
         solver.tick(counted=False)
-        runner = ClosureRunner(closure, parameters, self._ranks, solver.counts, chosen["max_eval"])
-        selector = EngineSelector(
-            runner, solver.counts, self._engine_memory, self._layouts, options.preferences(chosen)
-        )
+        building = any(is_lazy(p) and p.requires_grad for p in tensors)  # a lazy layer is built by its first call
+        if building:
+            solver.counts.closure_calls += 1
+            with torch.enable_grad():
+                closure()
+        parameters = Parameters(tensors)
+        runner = ClosureRunner(closure, parameters, self._ranks, solver.counts, given.chosen["max_eval"])
+        runner.calls += building and runner.spare > LEAST_CALLS_OTHERWISE
+        selector = EngineSelector(runner, solver.counts, self._engine_memory, self._layouts, given.preferences)
 
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
@@ -71,13 +93,20 @@ class ClosureOptimizer(torch.optim.Optimizer):
             self.state.update(checkpoint.visible(solver, parameters))
 
         same = previous is not None and parameters.same_as(previous) and type(solver.method) is kind
-        step = Step(solver, kind, options.settings(chosen), runner, selector, self._engine_memory, publish, same)
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(torch.no_grad())
-            if torch.is_autocast_enabled(parameters.device.type):  # the closure gets it back
-                stack.enter_context(torch.autocast(parameters.device.type, enabled=False))
-            stack.callback(self._layouts.turn)
-            return step.take(chosen["max_iter"])
+        memory, accumulation = self._engine_memory, self._accumulation
+        step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, same)
+        try:
+            return step.take(given.chosen["max_iter"])
+        finally:
+            accumulation.step_ended(parameters)
+            if step.idle:
+                self.state[parameters.tensors[0]].update(checkpoint.counters(solver))
+            else:
+                self._layouts.turn()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._accumulation.cleared = True
+        super().zero_grad(set_to_none)
 
     @property
     def status(self) -> Status:
@@ -130,15 +159,27 @@ class ClosureOptimizer(torch.optim.Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {checkpoint.KEY: self._dump()}
+        """Our part is added by a hook that runs before the user's, so that theirs see all of it."""
+        with self.register_state_dict_post_hook(lambda _, state: state | {checkpoint.KEY: self._dump()}, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        checkpoint.check(self._name, self._tensors(), state_dict)
-        self._method_for(options.joint(state_dict["param_groups"]))
-        restored = self._restored(state_dict)
-        super().load_state_dict(state_dict)
-        restored[0].hooks = self._solver.hooks
-        self._reset(*restored)
+        """The checks follow the user's pre-hooks, and the loading is complete before their post-hooks."""
+        restored = []
+
+        def check(_: Any, state: dict[str, Any]) -> None:
+            checkpoint.check(self._name, self._tensors(), state)
+            self._method_for(options.joint(state["param_groups"]))
+            restored.append(self._restored(state))
+
+        def adopt(_: Any) -> None:
+            restored[0][0].hooks = self._solver.hooks
+            self._reset(*restored[0])
+
+        if not isinstance(state_dict, dict):
+            check(self, state_dict)
+        with self.register_load_state_dict_pre_hook(check), self.register_load_state_dict_post_hook(adopt, True):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """Hooks are left behind, as in every torch optimizer."""
@@ -151,8 +192,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
             checkpoint.check(self._name, self._tensors(), state)
             self._reset(*self._restored(state))
 
+    def _started(self) -> bool:
+        """The user may clear the state to start afresh."""
+        return any("x_f" in entry for entry in self.state.values())
+
     def _dump(self) -> Any:
-        parameters = self._parameters if self.state else None
+        parameters = self._parameters if self._started() else None
         return checkpoint.dump(self._name, self._tensors(), self._solver, parameters, self._engine_memory)
 
     def _restored(self, state_dict: dict[str, Any]) -> tuple[Solver, Parameters | None, EngineMemory]:

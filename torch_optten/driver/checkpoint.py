@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..capture.parameters import Parameters
 from ..engines.selection import EngineMemory
@@ -17,12 +18,22 @@ from ..methods.ahpe import AHPEState
 from ..methods.base import Method, Sequence, Settings, Status
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, Point
+from .migrations import migrated
 from .record import Record
-from .solver import Solver
+from .solver import Closing, Solver
 
 KEY = "torch_optten"
-FORMAT_VERSION = 1
-FORMAT_1_NAMES = {"tape_agrees": "guided"}  # of the engines' memory, which that format keeps under "ladder"
+FORMAT_VERSION = 2
+SOLVER_FIELDS = ("iterations", "restarts", "next_audit", "idle_steps", "changing")
+DISTRIBUTED_CHECKPOINT = (
+    "torch.distributed.checkpoint cannot rebuild this optimizer's state from its parts: give it the bytes of "
+    "torch.save(optimizer.state_dict()) instead."
+)
+
+
+def counters(solver: Solver) -> dict[str, int]:
+    """LBFGS's own. An idle step of LBFGS adds 1 or 0 to n_iter, and loops wait for either, so ours add each in turn."""
+    return {"n_iter": solver.iterations + (solver.idle_steps + 1) // 2, "func_evals": solver.counts.closure_calls}
 
 
 def visible(solver: Solver, parameters: Parameters) -> dict[Tensor, dict[str, Any]]:
@@ -31,9 +42,7 @@ def visible(solver: Solver, parameters: Parameters) -> dict[Tensor, dict[str, An
     x, x_f, beta, _ = solver.method.state
     parts = zip(parameters.tensors, parameters.split(x), parameters.split(x_f.x), strict=True)
     state: dict[Tensor, dict[str, Any]] = {p: {"x": a, "x_f": b} for p, a, b in parts}
-    state[parameters.tensors[0]].update(
-        beta=beta, n_iter=solver.iterations, func_evals=solver.counts.closure_calls, format_version=FORMAT_VERSION
-    )
+    state[parameters.tensors[0]].update(counters(solver), beta=beta, format_version=FORMAT_VERSION)
     return state
 
 
@@ -41,12 +50,13 @@ def dump(name: str, tensors: list[Tensor], solver: Solver, parameters: Parameter
     saved: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "optimizer": name,
-        "shapes": [list(p.shape) for p in tensors],
+        "shapes": _shapes(tensors),
         "counts": _fields(solver.counts),
-        "ladder": {FORMAT_1_NAMES.get(name, name): value for name, value in vars(engines).items()},
+        "engines": _fields(engines),
         "preconditioner": _fields(solver.preconditioner),
         "last": _fields(solver.last),
-        "solver": {key: getattr(solver, key) for key in ("iterations", "restarts", "next_audit")},
+        "solver": {key: getattr(solver, key) for key in SOLVER_FIELDS},
+        "closing": solver.closing and solver.closing._asdict(),
         "seconds": solver.seconds,
         "method": None,
     }
@@ -73,7 +83,10 @@ def check(name: str, tensors: list[Tensor], state_dict: dict[str, Any]) -> None:
     """Refuse, before anything changes, what this optimizer cannot go on from."""
     saved = state_dict.get(KEY) if isinstance(state_dict, dict) else None
     if not isinstance(saved, dict) or not {"state", "param_groups"} <= state_dict.keys():
-        raise ValueError(f"This is not the state dict of a {name}: it has no '{KEY}' entry. Nothing was loaded.")
+        raise ValueError(
+            f"This is not the state dict of a {name}: it has no '{KEY}' entry. Nothing was loaded. "
+            f"{DISTRIBUTED_CHECKPOINT}"
+        )
     entries = state_dict["state"]
     newest = max(entry.get("format_version", 0) for entry in (saved, *entries.values()))
     if newest > FORMAT_VERSION:
@@ -83,7 +96,7 @@ def check(name: str, tensors: list[Tensor], state_dict: dict[str, Any]) -> None:
         )
     if saved.get("optimizer") != name:
         raise ValueError(f"The state dict is from a {saved.get('optimizer')}, not a {name}. Nothing was loaded.")
-    shapes = [list(p.shape) for p in tensors]
+    shapes = _shapes(tensors)
     if saved.get("shapes") != shapes:
         raise ValueError(
             f"The state dict is for parameters of shapes {saved.get('shapes')}, not {shapes}. Nothing was loaded."
@@ -103,16 +116,15 @@ def restore(
 def _restore(
     tensors: list[Tensor], state_dict: dict[str, Any], kinds: dict[str, type[Method]]
 ) -> tuple[Solver, Parameters | None, EngineMemory]:
-    saved, solver, parameters = copy.deepcopy(state_dict[KEY]), Solver(), None
+    saved, solver, parameters = migrated(copy.deepcopy(state_dict[KEY])), Solver(), None
     vars(solver).update(saved["solver"], seconds=saved["seconds"], counts=Counts(**saved["counts"]))
     solver.preconditioner = PreconditionerMemory(**saved["preconditioner"])
     solver.last = saved["last"] and Record(**saved["last"])
     kept = saved["method"]
     if kept is not None:
         keys = [key for group in state_dict["param_groups"] for key in group["params"]]
-        entries = {
-            p: state_dict["state"][key] for p, key in zip(tensors, keys, strict=True) if key in state_dict["state"]
-        }
+        state = state_dict["state"]  # reading a frozen parameter's state leaves an empty entry
+        entries = {p: state[key] for p, key in zip(tensors, keys, strict=True) if "x_f" in state.get(key, ())}
         parameters = Parameters(entries, frozen_too=True)
         if any(entry[key].shape != p.shape for p, entry in entries.items() for key in ("x", "x_f")):
             raise RuntimeError("x or x_f does not have its parameter's shape")
@@ -129,8 +141,12 @@ def _restore(
         method.status, method.reason = Status(kept["status"]), kept["reason"]
         method.sequence = Sequence(**moved(kept["sequence"]))
         method.memory = kept["memory"] and dataclasses.replace(method.memory, **moved(kept["memory"]))
-    names = [FORMAT_1_NAMES.get(field.name, field.name) for field in dataclasses.fields(EngineMemory)]
-    return solver, parameters, EngineMemory(*[saved["ladder"][name] for name in names])
+        solver.closing = saved["closing"] and Closing(**moved(saved["closing"]))
+    return solver, parameters, EngineMemory(**saved["engines"])
+
+
+def _shapes(tensors: list[Tensor]) -> list[list[int] | None]:
+    return [None if is_lazy(p) else list(p.shape) for p in tensors]
 
 
 def _fields(item: Any) -> dict[str, Any] | None:

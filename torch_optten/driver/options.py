@@ -6,7 +6,7 @@ import numbers
 import operator
 import zlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..engines.selection import Preferences
 from ..methods.base import Settings
@@ -18,6 +18,7 @@ POSITIVE = ("lipschitz", "radius", "M", "eta", "memory_budget")
 NOT_NEGATIVE = ("tolerance_grad", "tolerance_change")
 SWITCHES = ("shortcuts", "precondition")
 REQUIRED = ("max_iter", "order", "sigma", "memory_budget", "engine", *SWITCHES)
+CHECKED = {*INTEGERS, *POSITIVE, *NOT_NEGATIVE, *REQUIRED, "lr", "weight_decay", "maximize", "line_search_fn"}
 
 
 def checked(group: dict[str, Any]) -> dict[str, Any]:
@@ -50,6 +51,25 @@ def joint(groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
                     "one joint problem, so its options must be the same in all of them."
                 )
     return first
+
+
+class Options(NamedTuple):
+    """The checked options of all groups, and the entries that they were read from."""
+
+    chosen: dict[str, Any]
+    settings: Settings
+    preferences: Preferences
+    entries: list[Any]
+
+
+def read(groups: Sequence[dict[str, Any]], previous: Options | None) -> Options:
+    """`previous` itself while the groups hold the very same immutable values."""
+    entries = [item for group in groups for pair in group.items() if pair[0] in CHECKED for item in pair]
+    if previous and len(entries) == len(previous.entries) and all(map(operator.is_, entries, previous.entries)):
+        return previous
+    chosen = joint(groups)
+    immutable = all(item is None or isinstance(item, str | numbers.Number) for item in entries)
+    return Options(chosen, settings(chosen), preferences(chosen), entries if immutable else [])
 
 
 def settings(options: dict[str, Any]) -> Settings:

@@ -5,14 +5,15 @@ import math
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from ..engines.checks import audit
 from ..engines.oracle import EngineOracle
-from ..methods.base import Iteration, Method, Settings, Status
-from ..methods.rounding import vanished
+from ..methods.base import FLAT, Iteration, Method, Settings, Status
+from ..methods.rounding import loss_noise, vanished
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Point, norm
 from .record import Record
@@ -20,6 +21,14 @@ from .record import Record
 Hook = Callable[[Record], Any]
 AUDIT_FLOOR = 10.0  # a loss that has vanished to this many times the root of its rounding is too noisy to audit
 FIRST_REPEAT_AUDIT = 4  # then at every doubling of the iterations, so that audits stay a small share of the work
+
+
+class Closing(NamedTuple):
+    """What the closure gave at x_f when the run ended. The verdict holds for as long as it gives the same bits."""
+
+    loss: float
+    grad: Tensor
+    plain: bool  # it returned that loss and drew no random numbers, so a run needs no watching to be compared
 
 
 class Solver:
@@ -30,6 +39,9 @@ class Solver:
         self.iterations = 0
         self.restarts = 0
         self.next_audit = 0
+        self.closing: Closing | None = None
+        self.changing = False  # the function was found changed when a verdict was last looked at
+        self.idle_steps = 0
         self.last: Record | None = None
         self.seconds = 0.0  # for monitors only: no decision depends on it
         self.hooks: OrderedDict[int, Hook] = OrderedDict()
@@ -59,6 +71,20 @@ class Solver:
         if counted and self.method is not None:
             self.restarts += 1
         self.method, self.preconditioner, self.next_audit = kind(settings, point), PreconditionerMemory(), 0
+        self.closing = None
+
+    def test_again(self) -> None:
+        """Drop the verdict, and what was learnt of a function that may have changed. The sequence goes on."""
+        method = self.method
+        assert method is not None
+        method.status, method.memory, method.sequence.next_test = Status.RUNNING, method.new_memory(), 0
+        self.preconditioner, self.closing = PreconditionerMemory(), None
+
+    def count_idle_step(self) -> None:
+        assert self.last is not None
+        self.idle_steps += 1
+        self.last = Record(**vars(self.last) | vars(self.counts))
+        self.tick()
 
     def run(self, oracle: EngineOracle, max_iter: int, announce: Callable[[], None]) -> None:
         """At most `max_iter` iterations. `announce` is called after each, once `last` describes it."""
@@ -83,6 +109,7 @@ class Solver:
                 if method.status is Status.STALLED:
                     _audit(oracle, method)
                 if _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change):
+                    _test_if_level(oracle, method, old.x_f)
                     return
         except OutOfEvaluations:
             return
@@ -135,6 +162,16 @@ def _audit(oracle: EngineOracle, method: Method) -> None:
         method.sequence.certified = False
         if method.status is Status.STALLED:
             raise EngineFailure(Level.FINITE_DIFFERENCES, "the gradient is not that of the loss", consistent=False)
+
+
+def _test_if_level(oracle: EngineOracle, method: Method, old: Point) -> None:
+    """A step that `tolerance_change` ends at rounding level may have ended at the minimum."""
+    new = method.state.x_f
+    flat = new.grad_norm <= FLAT * math.sqrt(oracle.eps) * method.sequence.start_grad_norm
+    if method.status is Status.RUNNING and (flat or abs(new.loss - old.loss) <= loss_noise(oracle, new)):
+        verdict = method.ended(oracle, "", "")
+        if verdict.status is Status.CONVERGED:
+            method.commit(oracle, verdict)
 
 
 def _changed_little(old: Point, new: Point, tolerance: float | None) -> bool:

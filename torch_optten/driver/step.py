@@ -1,5 +1,6 @@
 """One call of `step`: an opening run of the closure, the iterations, and a closing run that confirms them."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -7,19 +8,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..capture.closure import ClosureRunner
-from ..engines.checks import agrees
+from ..capture.closure import ClosureRunner, Run
+from ..engines.checks import agrees, tolerance
 from ..engines.oracle import EngineOracle
 from ..engines.selection import EngineMemory, EngineSelector
 from ..methods.base import Method, Settings, Status
+from ..methods.rounding import LOSS_UNITS
 from ..protocol import EngineFailure, Level, Point
-from .solver import Solver
+from ..ranks import distributed
+from .accumulation import Accumulation
+from .solver import Closing, Solver
 
 MAX_MISMATCHES = 2  # a branch may flip once; a tape that is wrong twice in a row is given up
 NOISE_SHARE = 1e-2  # of the root of its rounding, by which a gradient may differ between two runs at one point
 LEAST_CALLS_TAPE = 2  # the opening and the closing run
 LEAST_CALLS_OTHERWISE = 4  # and one for a product, one for a trial point
+UNREPEATABLE = (
+    "the closure gave two different results at one point; it may draw from a generator of its own, such as "
+    "numpy.random.default_rng, or take a new batch in each call"
+)
 
 
 class _Stop(Exception):
@@ -37,53 +46,123 @@ class Step:
     runner: ClosureRunner
     selector: EngineSelector
     memory: EngineMemory
+    accumulation: Accumulation
     publish: Callable[[], None]  # copies the solver's state to the optimizer's
     same_parameters: bool  # as in the previous step
+    idle: bool = False  # the verdict of an earlier step stands
 
     def take(self, max_iter: int) -> Any:
         """Whatever happens, the parameters end at an accepted point."""
-        parameters = self.runner.parameters
+        parameters, solver = self.runner.parameters, self.solver
         self._accepted: Point | None = None
+        self._settled = False  # the parameters and .grad are as they should be left
         start, grads = parameters.read(), [p.grad for p in parameters.tensors]
         try:
-            opening = self.selector.open(self.runner.ranks.from_first(start))
-            if opening.skipped and opening.returned is None:
-                return None
-            _check_start(opening.point, opening.reached)
-            self._descend(opening.point, self.solver.iterations + max_iter)
-            return opening.returned
+            results = []
+            if self._may_go_unwatched(start, grads):
+                returned, loss = self.runner.run_unwatched()
+                if self._verdict_stands(parameters.read(), loss, parameters.read_grad()):
+                    self._settled = True
+                    return returned
+                results.append(returned)
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(torch.no_grad())
+                if parameters.autocasting():  # the closure gets it back
+                    stack.enter_context(torch.autocast(parameters.home.type, enabled=False))
+                results.append(self._watched(start, grads, solver.iterations + max_iter))
+            return results[0]
         except _Stop as stop:
             raise stop.error from stop.error.__cause__
         finally:
-            if self._accepted is None:
+            if self._accepted is not None:
+                self._show()
+                solver.release()
+            elif not self._settled:
                 parameters.load(start)
                 for p, grad in zip(parameters.tensors, grads, strict=True):
                     p.grad = grad
-            else:
-                self._show()
-                self.solver.release()
+
+    def _may_go_unwatched(self, start: Tensor, grads: list[Tensor | None]) -> bool:
+        """Whether the step is likely to be idle. If it is not, that costs one more call of the closure."""
+        closing = self.solver.closing
+        if closing is None or not closing.plain or self.solver.changing or distributed():
+            return False
+        affordable = self.runner.spare >= LEAST_CALLS_OTHERWISE
+        return affordable and self._ended_at(start) and not self.accumulation.pending(grads)
+
+    def _ended_at(self, x: Tensor) -> bool:
+        method = self.solver.method
+        if method is None or method.status is Status.RUNNING or not self.same_parameters:
+            return False
+        return method.settings == self.settings and _identical(method.state.x_f.x, x)
+
+    def _verdict_stands(self, x: Tensor, loss: float | None, grad: Tensor) -> bool:
+        """Only the same bits show the same function: in float32, rounding can hide the whole of a small penalty."""
+        solver, closing = self.solver, self.solver.closing
+        if closing is not None and self._ended_at(x):
+            self.idle = closing.loss == loss and torch.equal(closing.grad, grad)
+            solver.changing = not self.idle
+        if self.idle:
+            solver.count_idle_step()
+        return self.idle
+
+    def _watched(self, start: Tensor, grads: list[Tensor | None], limit: int) -> Any:
+        solver, runner = self.solver, self.runner
+        opening = self.selector.open(runner.ranks.from_first(start))
+        if opening.skipped and opening.returned is None:
+            return None
+        point = opening.point
+        _check_start(point, opening.reached)
+        self.accumulation.check(runner.parameters, grads, opening)
+        if self._verdict_stands(point.x, point.loss, point.grad):
+            runner.parameters.load_grad(point.grad)
+            self._settled = True
+            return opening.returned
+        ended, before = self._ended_at(point.x), solver.iterations
+        self._descend(point, limit)
+        if ended and solver.iterations == before:
+            solver.idle_steps += 1
+        if solver.status is Status.STALLED and runner.refusal is not None:
+            raise runner.refusal  # it is what stops the run
+        return opening.returned
 
     def _descend(self, confirmed: Point, limit: int) -> None:
         """Iterate, and go on from the best point that the closure confirmed whenever an engine proves wrong."""
         for attempt in range(len(Level) + MAX_MISMATCHES + 1):
             oracle, point = self.selector.choose(confirmed)
             self._check_engine(oracle)
-            self._resume(oracle, point, fresh=attempt > 0)
+            doubted = self._resume(oracle, point, fresh=attempt > 0)
             before = self.solver.iterations
             ending = self._iterate(oracle, limit - before)
+            if doubted and not _same_loss(oracle, self._method.state.x_f, point):
+                self._method.sequence.certified = False  # so the function had changed, and beta is another's
             closing, matches = self._close(oracle, confirmed)
             wrong_tape = not matches and oracle.engine.level < Level.AUTOGRAD
             if wrong_tape:
-                self._count_mismatch()
                 limit += self.solver.iterations - before  # those iterations were on another function
-                closing = closing if closing.finite and closing.loss <= confirmed.loss else confirmed
+                closing = self._after_wrong_tape(oracle, closing, confirmed)
             again = wrong_tape or isinstance(ending, EngineFailure)
             if again:
-                confirmed = self._reopen(oracle, closing)
+                confirmed = self._reopen(oracle, closing or confirmed)
             if isinstance(ending, _Stop):
                 raise ending
             if not again or self.runner.spare < 1 or not confirmed.finite:
                 return
+
+    def _after_wrong_tape(self, oracle: EngineOracle, closing: Point | None, confirmed: Point) -> Point:
+        """The point to go on from. `closing` is None if the closure alters its gradient, which may forbid the move."""
+        memory = self.memory
+        memory.mismatches += 1
+        self.selector.forget_layouts()
+        if closing is None:
+            return confirmed
+        if not closing.finite:
+            memory.demote(EngineFailure(Level.AUTOGRAD, "the tape leads outside the closure's domain"))
+            return confirmed
+        if memory.mismatches >= MAX_MISMATCHES:
+            memory.demote(EngineFailure(Level.AUTOGRAD, "the closure computes something else at other points"))
+        gradient_alone = _same_loss(oracle, self._method.state.x_f, closing) and not closing.edited
+        return closing if closing.loss <= confirmed.loss and not gradient_alone else confirmed
 
     def _reopen(self, oracle: EngineOracle, point: Point) -> Point:
         """Start a new sequence at `point`, and record the closure there if the calls allow it."""
@@ -103,6 +182,8 @@ class Step:
                 solver.call_hooks()
 
         def announce() -> None:
+            if solver.status is Status.RUNNING:
+                self.runner.refusal = None  # the run has got past it
             try:
                 if hooked:
                     ranks.together(hooks, x.device)
@@ -124,40 +205,67 @@ class Step:
             raise
         return None
 
-    def _close(self, oracle: EngineOracle, opening: Point) -> tuple[Point, bool]:
-        """The closure's own point at x_f, and whether the engine's agrees with it."""
+    def _close(self, oracle: EngineOracle, opening: Point) -> tuple[Point | None, bool]:
+        """The closure's own point at x_f, and whether the engine's agrees with it.
+
+        Convergence always takes a run of its own, since one run cannot show that the closure repeats itself.
+        """
         method, runner = self._method, self.runner
         x_f, status, on_tape = method.state.x_f, method.status, oracle.engine.level < Level.AUTOGRAD
-        closing, matches = opening if on_tape else x_f, True
-        if not self._was_last(x_f):
+        closing, matches, altered = opening if on_tape else x_f, True, False
+        if status is Status.CONVERGED or not self._was_last(x_f):
             method.status = Status.RUNNING
-            closing = runner.run_everywhere(x_f.x).point
-            matches = not closing.edited and agrees(oracle, x_f, closing, probe=on_tape)
-            if not (on_tape or matches) and closing.finite:  # a closure that is noisy only in its rounding
-                change = (closing.grad - x_f.grad).abs().max().item()
-                matches = change <= math.sqrt(oracle.accuracy) * NOISE_SHARE * method.sequence.start_grad_norm
+            run = runner.run_everywhere(x_f.x)
+            closing, altered = run.point, on_tape and self.selector.alters_gradient(run)
+            matches = not (closing.edited or altered) and agrees(oracle, x_f, closing, probe=on_tape)
+            if not (on_tape or matches) and closing.finite:
+                matches = self._differs_by_rounding(oracle, x_f, closing)
             if matches:
                 self.memory.mismatches = 0
         method.status = status if matches else Status.RUNNING
+        if not (matches or on_tape or closing.edited) and status is not Status.RUNNING:
+            method.status, method.reason = Status.STALLED, UNREPEATABLE
+        elif method.status is not Status.RUNNING:
+            self.solver.closing = Closing(closing.loss, closing.grad, self._is_plain(runner.latest))
         method.sequence.certified &= matches
         self.solver.report(oracle)
-        return closing, matches
+        return None if altered else closing, matches
+
+    def _differs_by_rounding(self, oracle: EngineOracle, first: Point, second: Point) -> bool:
+        """Of two runs at one point, as of a closure that shuffles its rows."""
+        sequence, share = self._method.sequence, math.sqrt(oracle.accuracy) * NOISE_SHARE
+        if abs(first.loss - second.loss) > tolerance(oracle.accuracy) * max(abs(first.loss), abs(sequence.start_loss)):
+            return False
+        return bool((first.grad - second.grad).abs().max().item() <= share * sequence.start_grad_norm)
+
+    def _is_plain(self, run: Run | None) -> bool:
+        alone = self.runner.ranks.group is None
+        return alone and run is not None and run.returns_loss and not self.runner.randomness.drawn
 
     def _was_last(self, point: Point) -> bool:
         latest = self.runner.latest
-        return latest is not None and torch.equal(latest.x, point.x)
+        return self.runner.ranks.all(latest is not None and torch.equal(latest.point.x, point.x), point.x.device)
 
-    def _resume(self, oracle: EngineOracle, point: Point, fresh: bool) -> None:
-        """Go on with the sequence if `point` is its x_f on the same function. Otherwise start a new one."""
-        solver, method, settings = self.solver, self.solver.method, self.settings
+    def _resume(self, oracle: EngineOracle, point: Point, fresh: bool) -> bool:
+        """Go on with the sequence if `point` is its x_f on the same function, to rounding. Otherwise start a new one.
+
+        Returns whether a verdict is being tested again.
+        """
+        solver, method, settings, doubted = self.solver, self.solver.method, self.settings, False
         if method is None or fresh or not self._continues(oracle, method, point):
             solver.start(self.kind, settings, point, counted=not fresh or bool(method and method.sequence.k))
             self._method.sequence.certified &= not point.edited
         else:
+            old = method.state.x_f
             if method.settings != settings:
                 method.settings, method.status = settings, Status.RUNNING
-            method.state = method.state._replace(x_f=point)
+            # A state that was saved before its closing run is held against the engine's bits instead.
+            unchanged = solver.closing is None and old.loss == point.loss and torch.equal(old.grad, point.grad)
+            if doubted := method.status is not Status.RUNNING and not unchanged:
+                solver.test_again()
+            method.state, solver.closing = method.state._replace(x_f=point), None
         self._accepted = point
+        return doubted
 
     def _continues(self, oracle: EngineOracle, method: Method, point: Point) -> bool:
         old = method.state.x_f
@@ -167,12 +275,6 @@ class Step:
         if not self.same_parameters or (old.x.dtype, old.x.device) != (point.x.dtype, point.x.device):
             return False
         return torch.equal(old.x, point.x) and agrees(oracle, point, old, strict=True)
-
-    def _count_mismatch(self) -> None:
-        self.memory.mismatches += 1
-        self.selector.forget_layouts()
-        if self.memory.mismatches >= MAX_MISMATCHES:
-            self.memory.demote(EngineFailure(Level.AUTOGRAD, "the closure computes something else at other points"))
 
     def _check_engine(self, oracle: EngineOracle) -> None:
         level, reason, order = oracle.engine.level, self.selector.reason, self.settings.order
@@ -199,6 +301,14 @@ class Step:
     def _method(self) -> Method:
         assert self.solver.method is not None
         return self.solver.method
+
+
+def _identical(a: Tensor, b: Tensor) -> bool:
+    return a.dtype is b.dtype and a.device == b.device and torch.equal(a, b)
+
+
+def _same_loss(oracle: EngineOracle, a: Point, b: Point) -> bool:
+    return abs(a.loss - b.loss) <= LOSS_UNITS * oracle.accuracy * abs(a.loss)
 
 
 def _check_start(point: Point, reached: bool) -> None:

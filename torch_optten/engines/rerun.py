@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..capture.closure import ClosureRunner, Visitor
+from ..capture.closure import ClosureRunner
+from ..capture.watcher import Visitor
 from ..protocol import EngineFailure, Level, Point, Polynomial, Product, failing_to
 from ..structure.graph import Graph
 
@@ -43,7 +44,7 @@ class GradientEngine:
         return run.point
 
     def _graph(self, loss: Tensor) -> Graph:
-        return Graph(loss, self._parameters.tensors, self._parameters.split, self._parameters.sum)
+        return Graph(loss, self._parameters.tensors, self._parameters.split_on_device, self._parameters.sum)
 
 
 class AutogradEngine(GradientEngine):
@@ -81,11 +82,12 @@ class AutogradEngine(GradientEngine):
         return self._kept
 
     def _graph_at(self, point: Point) -> Graph:
-        if self._kept is None or self._kept is not self._runner.latest or self._kept.x is not point.x:
+        latest = self._runner.latest
+        if latest is None or self._kept is not latest.point or latest.point.x is not point.x:
             self._run(point.x).x = point.x
         if self._twice is None:
             with self._guard(), torch.enable_grad():
-                self._twice = self._graph(sum(self._losses, point.x.new_zeros(())))
+                self._twice = self._graph(sum(self._losses, torch.zeros((), device="cpu")))
         return self._twice
 
     def _guard(self) -> contextlib.AbstractContextManager[None]:

@@ -60,7 +60,7 @@ class EngineSelector:
             preferences,
         )
         self._parameters, self._ranks = runner.parameters, runner.ranks
-        self.reason = ""  # why no faster engine is in use
+        self.reason = memory.reason  # why no faster engine is in use
 
     def open(self, x: Tensor) -> Run:
         """Run the closure under the recorder. The run's point is that of all ranks."""
@@ -71,9 +71,9 @@ class EngineSelector:
         run = runner.run_everywhere(x, recorder)
         self._tape = recorder.finish()
         level, self._obstacle = self._first_level(run, recorder)
-        facts = [level, run.wrote_grad, run.point.edited, recorder.eps, run.skipped, run.reached]
+        facts = [level, run.wrote_grad, run.point.edited, recorder.eps, run.skipped, run.reached, run.hooked]
         table = self._ranks.gather([*facts, self._preferences.signature], x.device)
-        levels, wrote, edited, eps, skipped, reached, signatures = zip(*table, strict=True)
+        levels, wrote, edited, eps, skipped, reached, hooked, signatures = zip(*table, strict=True)
         if len(set(signatures)) > 1:
             raise ValueError(
                 "The ranks' optimizers have different options. They must decide alike, so give them the same."
@@ -85,15 +85,29 @@ class EngineSelector:
             if not recorder.spilled:
                 self._batches.add(self._tape)
             known = not recorder.doubt and self._batches.prove_convex(self._parameters.read_grad(), self._accuracy)
-            self._convex = self._ranks.all(known, x.device) and not any(edited)
+            self._convex = self._ranks.all(known, x.device) and not any(edited) and not any(hooked)
         runner.may_skip, run.skipped, run.reached = run.skipped, all(skipped), any(reached)
-        if any(wrote) and self._memory.consistent:
-            self._memory.demote(EngineFailure(Level.FINITE_DIFFERENCES, "the closure writes .grad itself", False))
-            runner.let_ddp_reduce = True
+        self._heed(any(wrote), any(hooked))
         if (any(edited) or (any(wrote) and self._ranks.size > 1)) and runner.spare > 0 and run.point.finite:
             run.point = runner.run_everywhere(run.point.x).point
             run.point.edited = any(edited)
         return run
+
+    def alters_gradient(self, run: Run) -> bool:
+        """Whether a later run, on any rank, shows a hook or a write of .grad that no tape has. It rules them out."""
+        wrote, hooked = map(
+            any, zip(*self._ranks.gather([run.wrote_grad, run.hooked], run.point.x.device), strict=True)
+        )
+        self._heed(wrote, hooked)
+        return wrote or hooked
+
+    def _heed(self, wrote_grad: bool, hooked: bool) -> None:
+        if hooked and self._memory.tape_agrees:
+            self._memory.demote(EngineFailure(Level.AUTOGRAD, "a hook masks the gradient"))
+            self._memory.tape_agrees = False
+        if wrote_grad and self._memory.consistent:
+            self._memory.demote(EngineFailure(Level.FINITE_DIFFERENCES, "the closure writes .grad itself", False))
+            self._runner.let_ddp_reduce = True
 
     def choose(self, opening: Point) -> tuple[EngineOracle, Point]:
         """The fastest oracle that reproduces the closure's `opening` point, and its own version of that point."""
