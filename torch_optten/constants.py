@@ -63,7 +63,9 @@ def logistic_lipschitz(X: Any, order: int = 2, *, intercept: bool = True) -> flo
     if X.ndim != 2 or 0 in X.shape or not np.isfinite(X.data if sparse else X).all():
         raise ValueError("X must be a matrix of finite numbers, with one row for each sample.")
     if intercept:
-        X = (scipy.sparse.hstack if sparse else np.hstack)([X, np.ones((X.shape[0], 1))])
+        parts = [X, np.ones((X.shape[0], 1))]
+        # Older SciPy stacks arrays into a matrix, whose * is the matrix product.
+        X = scipy.sparse.csr_array(scipy.sparse.hstack(parts)) if sparse else np.hstack(parts)
     A = X * ((X * X).sum(1) ** ((order - 1) / 4) / math.sqrt(X.shape[0]))[:, None]
     return _LOGISTIC_DERIVATIVE[order] * _squared_norm_bound(A if A.shape[0] >= A.shape[1] else A.T) * _MARGIN
 

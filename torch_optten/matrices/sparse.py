@@ -80,12 +80,12 @@ class _Csr:
         self._vector_kernel = data.dtype is not torch.float64 or device.type != "cpu" or mkl_on_amd()
 
     def times(self, V: Tensor) -> Tensor:
-        """V A^T."""
+        """V A^T. The output starts at zero: without MKL, torch multiplies it by beta even if that is 0."""
         K = V.shape[0]
         if K == 1 and self._vector_kernel:
-            out = V.new_empty(self._A.shape[0])
+            out = V.new_zeros(self._A.shape[0])
             return torch.addmv(out, self._A, V[0].contiguous(), beta=0, out=out).unsqueeze(0)
-        out = V.new_empty(self._A.shape[0], K)
+        out = V.new_zeros(self._A.shape[0], K)
         torch.addmm(out, self._A, V.reshape(-1, 1) if K == 1 else V.T.contiguous(), beta=0, out=out)
         return out.view(1, -1) if K == 1 else out.T.contiguous()
 
