@@ -57,7 +57,7 @@ class _Monitor(abc.ABC):
 
 
 class TensorBoardMonitor(_Monitor):
-    """Writes a point for every outer iteration, to a folder or to a `SummaryWriter`, which it leaves open.
+    """Writes a point for every outer iteration, to a folder, a URL or a `SummaryWriter`, which it leaves open.
 
     With a `radius`, here or in the optimizer, it also writes the bound on the gap.
     """
@@ -85,9 +85,12 @@ class TensorBoardMonitor(_Monitor):
     def _show(self, record: Record) -> None:
         solver = self._opt if isinstance(self._opt, Solver) else self._opt._solver
         assert solver.method is not None
-        if self._log_dir is not None and record.iteration <= self._latest:  # an earlier state was loaded
-            self._writer.close()
-            self._writer, self._latest = None, 0
+        if self._writer is None:
+            self._writer = self._open(self._log_dir)
+        rewound = record.iteration <= self._latest  # an earlier state was loaded
+        resumed = not self._latest and record.iteration > 1
+        if self._log_dir is not None and (rewound or resumed):
+            self._discard_from(record.iteration)
         if not self._latest:
             self._begin(record, vars(solver.method.settings))
         values = {tag: getattr(record, field) for tag, field in TAGS.items()} | {"work/seconds": solver.seconds}
@@ -100,10 +103,14 @@ class TensorBoardMonitor(_Monitor):
         self._latest = record.iteration
         self._writer.flush()  # so that nothing is lost, however the run ends
 
+    def _discard_from(self, iteration: int) -> None:
+        """After a resume, points that an interrupted run wrote beyond its checkpoint give way."""
+        events = _needed("tensorboard.compat.proto.event_pb2", "tensorboard")
+        for _ in range(2):  # TensorBoard's Python loader ignores the first start that it sees in a folder
+            start = events.Event(session_log=events.SessionLog(status=events.SessionLog.START))
+            self._writer.file_writer.add_event(start, iteration)
+
     def _begin(self, record: Record, settings: dict[str, Any]) -> None:
-        if self._writer is None:
-            # After a resume, points that an interrupted run wrote beyond its checkpoint give way.
-            self._writer = self._open(self._log_dir, purge_step=record.iteration if record.iteration > 1 else None)
         if isinstance(self._opt, ClosureOptimizer):
             group = self._opt.param_groups[0]
             settings = {"optimizer": type(self._opt).__name__} | {name: group.get(name) for name in self._opt.defaults}
