@@ -1,5 +1,11 @@
+import copy
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import fsspec
 import pytest
 import torch
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar import layout_pb2
 from torch.utils.tensorboard import SummaryWriter
@@ -8,6 +14,7 @@ from tests.helpers import data, fit, logistic, zeros
 from torch_optten import OptimalTensorOptimizer, ProgressBar, TensorBoardMonitor
 from torch_optten.baselines import AcceleratedGradient, TensorMethod
 from torch_optten.estimators import LogisticRegression
+from torch_optten.estimators.glm import LinearFit
 
 X, y = data()
 f = logistic(X, y)
@@ -57,6 +64,8 @@ def test_a_resumed_run_carries_on_and_replaces_what_was_lost(tmp_path):
         opt.step(lambda: f(w))
         state, v = opt.state_dict(), w.detach().clone().requires_grad_()
         opt.step(lambda: f(w))  # lost with the process
+    (first,) = tmp_path.iterdir()
+    first.rename(tmp_path / "events.out.tfevents.0")  # files are read by name, which within a second is not by age
     resumed = OptimalTensorOptimizer([v])
     with TensorBoardMonitor(resumed, tmp_path):
         resumed.load_state_dict(state)
@@ -114,3 +123,39 @@ def test_loading_an_earlier_state_under_a_live_monitor_replaces_the_later_points
         w.data.copy_(saved)
         opt.step(lambda: f(w))
     assert [step for step, _ in curves(tmp_path)["loss"]] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("checkpoint", [0, 2])
+def test_a_first_resume_replaces_lost_points_for_the_loader_that_ignores_one_start(tmp_path, checkpoint):
+    w = zeros(3)
+    opt, loss = OptimalTensorOptimizer([w], max_iter=1), lambda: (w - 14).cosh().sum()
+    with TensorBoardMonitor(opt, tmp_path):
+        for k in range(4):
+            if k == checkpoint:
+                state, start = copy.deepcopy(opt.state_dict()), w.detach().clone()
+            opt.step(loss)
+        w.data.copy_(start)
+        opt.load_state_dict(state)
+        opt.step(loss)
+    read = plugin_event_accumulator.EventAccumulator(str(tmp_path), size_guidance={"tensors": 0}).Reload()
+    assert [event.step for event in read.Tensors("convergence/loss")] == list(range(1, checkpoint + 2))
+
+
+def test_parallel_fits_never_share_a_folder(tmp_path, monkeypatch):
+    chosen, run = Barrier(4, timeout=60), LinearFit.run
+    monkeypatch.setattr(LinearFit, "run", lambda *arguments: (chosen.wait(), run(*arguments)))  # nothing is written yet
+    with ThreadPoolExecutor(4) as pool:
+        fits = list(pool.map(lambda _: LogisticRegression(log_dir=tmp_path / "new").fit(X, y), range(4)))
+    folders = {path.parent for path in tmp_path.rglob("events.out.tfevents.*")}
+    assert [len(curves(folder)["loss"]) for folder in folders] == [fitted.n_iter_[0] for fitted in fits]
+
+
+def test_a_log_dir_that_is_a_url_is_no_local_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store, url = fsspec.filesystem("memory"), f"memory://{tmp_path.name}/runs/"
+    estimator = LogisticRegression(log_dir=url).fit(X, y).fit(X, y)
+    assert not list(tmp_path.iterdir())
+    store.get(url, str(tmp_path / "copy"), recursive=True)
+    store.rm(url, recursive=True)
+    folders = {path.parent for path in tmp_path.rglob("events.out.tfevents.*")}
+    assert [len(curves(folder)["loss"]) for folder in folders] == [estimator.n_iter_[0]] * 2

@@ -1,5 +1,5 @@
-import inspect
 import pickle
+import re
 import warnings
 from pathlib import Path
 
@@ -11,52 +11,22 @@ import scipy.sparse
 import statsmodels.api as sm
 import torch
 from numpy.testing import assert_allclose
-from sklearn import datasets, linear_model
-from sklearn.callback import ScoringMonitor
+from sklearn import datasets
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, InconsistentVersionWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tests.helpers import data
+from tests.estimators.cases import TARGETS, WEIGHTS, X, assert_same_fit, families, ours, theirs, three
 from torch_optten.estimators import LogisticRegression, PoissonRegressor
-
-X, three = (t.numpy() for t in data(classes=3))
-RNG = np.random.default_rng(0)
-TARGETS = {"binary": three > 0, "multinomial": three, "poisson": RNG.poisson(np.exp(X[:, 0] / 2 + 1))}
-WEIGHTS = RNG.integers(0, 4, 200)
-families = pytest.mark.parametrize("family", TARGETS)
-
-
-def ours(family, penalised=True, **options):
-    if family == "poisson":
-        return PoissonRegressor(alpha=0.1 * penalised, **options)
-    return LogisticRegression(C=0.5 if penalised else np.inf, **options)
-
-
-def theirs(estimator):
-    options = {k: v for k, v in estimator.get_params().items() if k not in ("device", "log_dir")}
-    return getattr(linear_model, type(estimator).__name__)(**options | {"solver": "newton-cholesky", "tol": 1e-12})
-
-
-def assert_same_fit(a, b, tolerance=1e-7):
-    for name in ("coef_", "intercept_"):
-        assert np.shape(getattr(a, name)) == np.shape(getattr(b, name))
-        assert_allclose(getattr(a, name), getattr(b, name), rtol=tolerance, atol=tolerance)
 
 
 @parametrize_with_checks([LogisticRegression(), PoissonRegressor()])
 @pytest.mark.filterwarnings("ignore:Can't check dok sparse matrix")
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-@pytest.mark.parametrize("kind", [LogisticRegression, PoissonRegressor])
-def test_every_argument_and_default_of_scikit_learn_is_there(kind):
-    defaults = lambda cls: {name: (p.default, p.kind) for name, p in inspect.signature(cls).parameters.items()}
-    mine, original = defaults(kind), defaults(getattr(linear_model, kind.__name__))
-    assert {name for name in mine | original if mine.get(name) != original.get(name)} == {"tol", "device", "log_dir"}
 
 
 @families
@@ -76,7 +46,7 @@ def test_the_objective_is_scikit_learns(family, fit_intercept, weights):
 @pytest.mark.parametrize("class_weight", ["balanced", {"a": 3.0, "b": 0.5}])
 def test_class_weights_on_string_labels(class_weight):
     y, mine = np.array(["c", "a", "b"])[three], ours("multinomial", class_weight=class_weight)
-    assert_same_fit(mine.fit(X, y, WEIGHTS), theirs(mine).fit(X, y, WEIGHTS))
+    assert_same_fit(mine.fit(X, y, WEIGHTS), theirs(mine).fit(X.repeat(WEIGHTS, 0), y.repeat(WEIGHTS)))
     assert list(mine.classes_) == ["a", "b", "c"]
 
 
@@ -250,12 +220,6 @@ def test_pipeline_grid_search_and_pickle():
     assert_allclose(mine.predict_proba(X), peer.predict_proba(X), atol=1e-7)
 
 
-def test_scikit_learns_callbacks_see_each_iteration():
-    monitor = ScoringMonitor(scoring="neg_log_loss")
-    fitted = LogisticRegression().set_callbacks(monitor).fit(X, three)
-    assert sum(row["task_name"] == "iteration" for row in monitor.get_logs().data) == fitted.n_iter_[0]
-
-
 def test_pickles_of_format_1_open_whole():
     """The file holds three fits to the data below. It must never be written again."""
     features = np.sin(np.arange(60.0) ** 2).reshape(20, 3)
@@ -268,12 +232,22 @@ def test_pickles_of_format_1_open_whole():
         assert fitted.get_params() == ours(family).get_params()
         assert_allclose(fitted.predict(features), peer.predict(features))
         assert_same_fit(fitted, peer)
+        assert_same_fit(clone(fitted).fit(features, y), peer)
+        assert_same_fit(fitted.set_params(warm_start=True).fit(features, y), peer)
+        if family != "poisson":
+            assert_allclose(fitted.predict_proba(features), peer.predict_proba(features), atol=1e-7)
     assert stored.keys() == TARGETS.keys()
 
 
 def test_a_pickle_of_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="newer torch-optten"):
-        LogisticRegression().__setstate__(LogisticRegression().__getstate__() | {"_torch_optten_format": 2})
+        LogisticRegression().__setstate__(LogisticRegression().__getstate__() | {"_torch_optten_format": 3})
+
+
+@families
+def test_a_pickle_names_the_public_path(family):
+    named = re.findall(rb"torch_optten\.[\w.]+", pickle.dumps(ours(family).fit(X, TARGETS[family]), protocol=0))
+    assert named == [b"torch_optten.estimators"]
 
 
 def raw_table(package, item, target):

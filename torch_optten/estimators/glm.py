@@ -1,5 +1,7 @@
 """An estimator's problem, set up for the default method and the fast path with no closure in between."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,16 +20,20 @@ from ..methods.stopping import at_minimum
 from ..precondition.blocks import LayerBlocks
 from ..precondition.policy import Preconditioning
 from ..protocol import Point
-from ..structure.families import Binomial, Family, Softmax, Spread, Squared
+from ..structure.families import Binomial, Family, Poisson, Softmax, Spread, Squared
 from ..structure.layer import Block, Layer, Selection
 from ..structure.objective import Objective
 from ..structure.terms import FitTerm
+from .least_norm import least_norm
+from .offsets import centred
 
 EPS = torch.finfo(torch.float64).eps
 CERTAIN, LIKELY = 15.0, 3.0  # margins, in log-odds
 MOVING, SETTLED = 0.01, 1e-3  # share of a certain row's margin, and change of another's
 REPRODUCE_ITERATIONS = 30
 SPOILT = 1e-7  # change of the loss
+LOGISTIC_CURVATURE = 0.25  # the most that a row's loss has
+NEGLIGIBLE = 1e-8  # a penalty below this share of a column's curvature is too weak to place a redundant coefficient
 
 
 class NotFinite(ValueError):
@@ -51,27 +57,77 @@ class LinearFit:
         device: torch.device,
     ) -> None:
         (outputs, width), columns = start.shape, X.shape[1]
+        if scipy.sparse.issparse(X):
+            X = canonical(scipy.sparse.csr_matrix(X, dtype=np.float64))
+        self._intercept, self._penalty = width > columns, penalty
+        self._X, self._offsets = centred(X) if self._intercept else (X, None)
+        self._curvature = float(np.average(target, weights=weight)) if family is Poisson else LOGISTIC_CURVATURE
         as_row = lambda array: shared_tensor(np.ascontiguousarray(array)).to(device).unsqueeze(0)
         self._family = family(as_row(target), 1 / len(target) if weight is None else as_row(weight / weight.sum()))
-        bias = Selection(0, (outputs, 1), (width, 1)) if width > columns else None
+        bias = Selection(0, (outputs, 1), (width, 1)) if self._intercept else None
         block = Block(Selection(width - columns, (outputs, columns), (width, 1)), bias)
-        self._layer = Layer(block, _matrix(X, outputs, device))
-        self._start = as_row(start.ravel())[0]
+        self._layer = Layer(block, _matrix(self._X, outputs, device))
+        self._start = as_row(self._shifted(start, 1).ravel())[0]
         ridge = torch.zeros_like(self._start)
         block.weight.of(ridge).fill_(penalty)
         self._engine = Objective([FitTerm(self._layer, self._family)], ridge)
         self.solver = Solver()
 
     def run(self, max_iter: int, tol: float | None) -> None:
-        minimise(self._engine, self._start, self.solver, max_iter, tol)
+        """Hooks run in the caller's autograd mode, not in the fit's, so they may use autograd."""
+        inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
-    def coefficients(self, dtype: Any) -> np.ndarray:
-        """In `dtype`, unless its rounding would spoil the fit, as it does where large coefficients cancel."""
-        point = self._point()
+        def announce() -> None:
+            if self.solver.hooks:
+                with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+                    self.solver.call_hooks()
+
+        minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
+
+    @property
+    def reason(self) -> str | None:
+        assert self.solver.method is not None
+        return self.solver.method.reason
+
+    def table(self) -> np.ndarray:
+        """The coefficients so far, of the centred columns.
+
+        A softmax ignores their mean over the classes, and any penalty is least where that is zero.
+        """
+        table = self._point().x.cpu().numpy().reshape(self._layer.block.outputs, -1)
+        return table - table.mean(0) if len(table) > 1 else table.copy()
+
+    def least_norm(self) -> tuple[np.ndarray, bool]:
+        """The `table` of least norm among those with the same outputs, and whether it was found."""
+        table, first, columns = self.table(), int(self._intercept), self._unheld_columns()
+        if not len(columns):
+            return table, True
+        found = least_norm(self._X, table[:, first:], columns, self._intercept)
+        if found is not None:
+            table[:, first:], shift = found
+            table[:, 0] += shift
+        return table, found is not None
+
+    def rounded(self, table: np.ndarray, dtype: Any) -> np.ndarray:
+        """The `table` for the columns as they were given.
+
+        It is in `dtype`, unless that rounding would spoil the fit, as it does where large coefficients cancel.
+        """
+        table = self._shifted(table, -1)
         if dtype == np.float32:
-            change = self._engine.evaluate(point.x.float().double()).loss - point.loss
-            dtype = dtype if abs(change) <= SPOILT * max(abs(point.loss), 1.0) else np.float64
-        return point.x.view(self._layer.block.outputs, -1).cpu().numpy().astype(dtype)
+            with np.errstate(over="ignore", invalid="ignore"):
+                single = table.astype(np.float32)
+                x = torch.from_numpy(self._shifted(single.astype(np.float64), 1).ravel()).to(self._start.device)
+            loss = self._point().loss
+            if abs(self._engine.evaluate(x).loss - loss) <= SPOILT * max(abs(loss), 1.0):
+                return single
+        return table
+
+    def columns_with_rounding_above(self, error: float) -> list[int]:
+        """The columns whose offset puts such an error into X w + b. The fit avoids it, but predictions cannot."""
+        if self._offsets is None:
+            return []
+        return np.flatnonzero(EPS * np.abs(self.table()[:, 1:] * self._offsets).max(0) > error).tolist()
 
     def is_separated(self, early: bool) -> bool:
         """Whether the loss has no minimum, because some targets can be predicted with certainty.
@@ -94,12 +150,28 @@ class LinearFit:
                     return True
         return False
 
+    def _unheld_columns(self) -> np.ndarray:
+        """Those on which the penalty is negligible. It holds any flat direction that involves another column."""
+        matrix = self._layer.matrix
+        if self._penalty == 0:
+            return np.arange(matrix.d)
+        norms = matrix.column_norms.cpu().numpy()
+        return np.flatnonzero(norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n) > math.sqrt(self._penalty))
+
+    def _shifted(self, table: np.ndarray, sign: int) -> np.ndarray:
+        """From the given columns to the centred ones, or back with a `sign` of -1. Only the intercepts differ."""
+        if self._offsets is None:
+            return table
+        return np.column_stack([table[:, 0] + sign * (table[:, 1:] @ self._offsets), table[:, 1:]])
+
     def _reproduced(self, z: Tensor, kept: Tensor) -> Tensor:
         """The outputs of the smallest coefficients that give the `kept` margins of z."""
         weight = kept.to(z.dtype)
         family = Spread(z, weight) if isinstance(self._family, Softmax) else Squared(z, weight)
         zeros, solver = torch.zeros_like(self._start), Solver()
-        minimise(Objective([FitTerm(self._layer, family)], zeros), zeros, solver, REPRODUCE_ITERATIONS, None)
+        minimise(
+            Objective([FitTerm(self._layer, family)], zeros), zeros, solver, REPRODUCE_ITERATIONS, None, lambda: None
+        )
         assert solver.method is not None
         return self._layer.at(solver.method.state.x_f.x)
 
@@ -118,7 +190,9 @@ class LinearFit:
 
 
 @torch.inference_mode()
-def minimise(engine: Objective, start: Tensor, solver: Solver, max_iter: int, tol: float | None) -> None:
+def minimise(
+    engine: Objective, start: Tensor, solver: Solver, max_iter: int, tol: float | None, announce: Callable[[], None]
+) -> None:
     oracle = EngineOracle(engine, solver.counts, EPS, EPS, convex=True)
     first = oracle.evaluate(start)
     if not first.finite:
@@ -128,7 +202,7 @@ def minimise(engine: Objective, start: Tensor, solver: Solver, max_iter: int, to
     blocks.add(engine, through_closure=False)
     source = lambda point, visit: visit(engine, point)
     oracle.preconditioning = Preconditioning(blocks, source, solver.preconditioner, oracle.ranks, True, EPS)
-    solver.run(oracle, max_iter, solver.call_hooks)
+    solver.run(oracle, max_iter, announce)
     method = solver.method
     if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):
         method.status = Status.CONVERGED  # the budget was just enough
@@ -136,7 +210,7 @@ def minimise(engine: Objective, start: Tensor, solver: Solver, max_iter: int, to
 
 def _matrix(X: Any, outputs: int, device: torch.device) -> Matrix:
     if scipy.sparse.issparse(X):
-        return Sparse(canonical(scipy.sparse.csr_matrix(X, dtype=np.float64)), device)
+        return Sparse(X, device)
     if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
         X = np.ascontiguousarray(X)
     return fastest([shared_tensor(X).to(device, torch.float64)], outputs)

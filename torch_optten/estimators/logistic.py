@@ -1,0 +1,178 @@
+"""Binary and multinomial logistic regression."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+import scipy.special
+import torch
+from sklearn import linear_model
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+
+from ..matrices.arrays import as_array
+from ..structure.families import Binomial, Softmax
+from . import callbacks
+from .arguments import NO_L1, UNSET, check_arguments, only_if_in, sample_weights
+from .base import LinearEstimator, unchanged_on_error, warn
+
+
+class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
+    """Binary and multinomial logistic regression with an L2 penalty or none, solved to rounding level.
+
+    The arguments, methods and attributes are those of `sklearn.linear_model.LogisticRegression`, but for these:
+
+    Args:
+        C, penalty: work with every scikit-learn. From 1.10 there is also `alpha`, which is 1 / C.
+        tol: None stops at rounding level, whatever the scale of the data. A number bounds the largest gradient entry.
+        device: the torch device to fit on. The default is the CPU.
+        log_dir: a folder or URL for TensorBoard logs. Later fits write to folders inside it.
+        solver, dual, intercept_scaling, random_state, n_jobs: accepted, with no effect.
+    """
+
+    alpha = 1.0  # an argument from scikit-learn 1.10
+    multi_class = UNSET  # and one up to 1.7
+
+    @only_if_in(linear_model.LogisticRegression, "alpha", "multi_class")
+    def __init__(
+        self,
+        penalty: str | None = UNSET,
+        *,
+        alpha: float = 1.0,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        tol: float | None = None,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        random_state: Any = None,
+        solver: str = "lbfgs",
+        max_iter: int = 100,
+        multi_class: str = UNSET,
+        verbose: int = 0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        device: str | torch.device | None = None,
+        log_dir: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.penalty, self.alpha, self.C, self.l1_ratio, self.dual, self.tol = penalty, alpha, C, l1_ratio, dual, tol
+        self.fit_intercept, self.intercept_scaling, self.class_weight = fit_intercept, intercept_scaling, class_weight
+        self.random_state, self.solver, self.max_iter, self.multi_class = random_state, solver, max_iter, multi_class
+        self.verbose, self.warm_start, self.n_jobs = verbose, warm_start, n_jobs
+        self.device, self.log_dir = device, log_dir
+
+    @callbacks.with_callbacks
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> LogisticRegression:
+        """Minimise  sum(weight * loss) + alpha ||coef||^2 / 2,  where alpha is 1 / C. `params` go to callbacks."""
+        check_arguments(self)
+        alpha, metadata = self._l2_weight(), callbacks.routed(self, sample_weight, params)
+        with unchanged_on_error(self):
+            X, y = self._validated(X, y)
+            classes, codes = _encoded(y)
+            weight = self._weights(classes, codes, sample_weights(sample_weight, len(y)))
+            mass = np.bincount(codes, weight, len(classes))
+            self._check_classes(classes, mass)
+            # At the classes' own odds the curvature is low and Newton's steps overshoot, so start from zero.
+            family, bias = (Binomial, np.zeros(1)) if len(classes) == 2 else (Softmax, np.zeros(len(classes)))
+            target = codes * 1.0 if family is Binomial else codes
+            fit = self._problem(X, family, target, weight, alpha / mass.sum(), bias)
+            self.classes_ = classes
+
+            def so_far() -> dict[str, np.ndarray]:
+                coef, intercept = self._split(fit.rounded(fit.table(), X.dtype))
+                return {"coef_": coef, "intercept_": intercept}
+
+            with callbacks.reporting(self, fit.solver, X, y, metadata, so_far):
+                self.coef_, self.intercept_ = self._solve(fit, X, has_minimum=alpha > 0)
+                self.n_iter_ = np.array([fit.solver.iterations], dtype=np.int32)
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log-odds of the second class, or one score for each class."""
+        return super().decision_function(as_array(X))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class. Before 1.8, the inherited method depends on `solver`."""
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return scipy.special.expit(np.column_stack([-scores, scores]))
+        return scipy.special.softmax(scores, axis=1)
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, finite even where that underflows."""
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return scipy.special.log_expit(np.column_stack([-scores, scores]))
+        return scipy.special.log_softmax(scores, axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean accuracy."""
+        return super().score(X, as_array(y), as_array(sample_weight))
+
+    def set_callbacks(self, *given: Any) -> LogisticRegression:
+        """Have scikit-learn's callbacks see each iteration, whatever `solver` says."""
+        callbacks.set_callbacks(self, given)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.alpha != 1 and self.C in (1.0, UNSET) and "alpha" not in self.get_params():  # a clone would lose it
+            alpha = vars(self).pop("alpha")
+            self.C = 1 / alpha if alpha else np.inf
+
+    def _l2_weight(self) -> float:
+        """What `penalty`, `alpha`, `C` and `l1_ratio` come to. Where they disagree, scikit-learn's rules decide."""
+        by_C = self.C not in (1.0, UNSET)
+        if by_C and self.alpha != 1:
+            raise ValueError(f"Set either alpha or C, which is 1 / alpha, not both: got {self.alpha} and {self.C}.")
+        alpha = 1 / float(self.C) if by_C else float(self.alpha)
+        if self.penalty is None:
+            if alpha not in (0, 1) or self.l1_ratio:
+                warn("Setting penalty=None will ignore the C, alpha and l1_ratio parameters.")
+            return 0.0
+        if self.penalty == "l2":
+            if self.l1_ratio:
+                warn(f"Inconsistent values: penalty='l2' with l1_ratio={self.l1_ratio}. The penalty is L2 alone.")
+        elif self.penalty == "elasticnet" and self.l1_ratio is None:
+            raise ValueError("l1_ratio must be specified when penalty is elasticnet.")
+        elif alpha > 0 and (self.penalty == "l1" or self.l1_ratio):
+            raise ValueError(NO_L1)
+        return alpha
+
+    def _check_classes(self, classes: np.ndarray, mass: np.ndarray) -> None:
+        if np.count_nonzero(mass) < 2:
+            raise ValueError(
+                f"Logistic regression needs samples of at least 2 classes, but only one class, "
+                f"{classes[mass.argmax()]}, has any weight."
+            )
+        if self.multi_class == "ovr" and len(classes) > 2:
+            raise ValueError("multi_class='ovr' is not supported. Wrap the estimator in OneVsRestClassifier.")
+        if self.multi_class == "multinomial" and len(classes) == 2:
+            raise ValueError(
+                "multi_class='multinomial' is not supported for two classes. "
+                "Leave it out and double C, which gives the same probabilities."
+            )
+
+    def _weights(self, classes: np.ndarray, codes: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:
+        if self.class_weight is None:
+            return weight
+        if self.class_weight == "balanced":  # by weight, which compute_class_weight cannot do before 1.7
+            mass = np.bincount(codes, weight, len(classes))
+            by_class = mass.sum() / len(classes) / np.where(mass > 0, mass, np.inf)
+        else:
+            by_class = compute_class_weight(self.class_weight, classes=classes, y=classes)
+        if not (np.isfinite(by_class) & (by_class >= 0)).all():
+            raise ValueError(f"class_weight must be finite and not negative, but it gives {by_class}.")
+        return by_class[codes] * (1.0 if weight is None else weight)
+
+
+def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes, and each row's position among them. Small integers need no sort."""
+    if y.dtype.kind in "biu" and y.min() >= 0 and y.max() < len(y) // 2:
+        seen = np.bincount(values := y.astype(np.int64)) > 0
+        return np.flatnonzero(seen).astype(y.dtype), (seen.cumsum() - 1)[values]
+    check_classification_targets(y)
+    return np.unique(y, return_inverse=True)
