@@ -1,6 +1,5 @@
 import pickle
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +12,19 @@ import torch
 from numpy.testing import assert_allclose
 from sklearn import datasets
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning, InconsistentVersionWarning
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
-from tests.estimators.cases import TARGETS, WEIGHTS, X, assert_same_fit, families, ours, theirs, three
+from tests.estimators.cases import SKLEARN, TARGETS, WEIGHTS, X, assert_same_fit, families, ours, theirs, three
 from torch_optten.estimators import LogisticRegression, PoissonRegressor
 
+CHECKS = [pair for kind in (LogisticRegression, PoissonRegressor) for pair in estimator_checks_generator(kind())]
 
-@parametrize_with_checks([LogisticRegression(), PoissonRegressor()])
+
+@pytest.mark.parametrize(("estimator", "check"), CHECKS, ids=lambda v: getattr(v, "func", type(v)).__name__)
 @pytest.mark.filterwarnings("ignore:Can't check dok sparse matrix")
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -212,7 +213,7 @@ def test_negative_counts_are_refused():
 
 def test_pipeline_grid_search_and_pickle():
     def search(estimator):
-        grid = {"logisticregression__C": [1e-3, 1, 100]}
+        grid = {"logisticregression__" + ("alpha" if SKLEARN >= (1, 10) else "C"): [1e-3, 1, 100]}
         return GridSearchCV(make_pipeline(StandardScaler(), estimator), grid, scoring="neg_log_loss").fit(X, three)
 
     mine, peer = pickle.loads(pickle.dumps(search(LogisticRegression()))), search(theirs(LogisticRegression()))
@@ -223,9 +224,14 @@ def test_pipeline_grid_search_and_pickle():
 def test_pickles_of_format_1_open_whole():
     """The file holds three fits to the data below. It must never be written again."""
     features = np.sin(np.arange(60.0) ** 2).reshape(20, 3)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InconsistentVersionWarning)
-        stored = pickle.loads((Path(__file__).parents[1] / "stored" / "estimators_1.pkl").read_bytes())
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module, name):  # NumPy 2 wrote the arrays, under a name that NumPy learnt in 1.26.1
+            too_old = np.lib.NumpyVersion(np.__version__) < "1.26.1"
+            return super().find_class(module.replace("numpy._core", "numpy.core") if too_old else module, name)
+
+    with (Path(__file__).parents[1] / "stored" / "estimators_1.pkl").open("rb") as file:
+        stored = Unpickler(file).load()
     for family, fitted in stored.items():
         y = np.arange(20) % (2 if family == "binary" else 3)
         peer = theirs(fitted).fit(features, y)

@@ -85,7 +85,7 @@ def _by_qr(A: np.ndarray, coef: np.ndarray, intercept: bool, level: float) -> np
     """The least coefficients with the same outputs on A, or None if its columns are independent."""
     A, scale = _equilibrated(A, intercept)
     R, order = scipy.linalg.qr(A, mode="r", pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(R.diagonal()) > level)
+    rank = int((np.abs(R.diagonal()) > level).sum())
     if rank == A.shape[1]:
         return None
     least = np.zeros_like(coef)

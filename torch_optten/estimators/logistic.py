@@ -120,8 +120,8 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if self.alpha != 1 and self.C in (1.0, UNSET) and "alpha" not in self.get_params():  # a clone would lose it
-            alpha = vars(self).pop("alpha")
-            self.C = 1 / alpha if alpha else np.inf
+            self.C = 1 / self.alpha if self.alpha else np.inf
+            del self.alpha
 
     def _l2_weight(self) -> float:
         """What `penalty`, `alpha`, `C` and `l1_ratio` come to. Where they disagree, scikit-learn's rules decide."""
