@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 from tests.helpers import assert_close, data, minimiser, run, zeros
 from torch_optten import OptimalTensorOptimizer
@@ -152,3 +154,72 @@ def test_state_dicts_of_format_1_go_on(name):
     opt.step(lambda: stored_loss(w))
     assert opt.converged and opt.last.restarts == 0
     assert_close(w, minimiser(stored_loss, w), 0.1)
+
+
+def test_format_1_is_migrated_without_being_modified():
+    state = torch.load(STORED / "state_dicts_1.pt", weights_only=True)["default"]
+    state["torch_optten"]["ladder"].update(guided=False, level=2)
+    opt = OptimalTensorOptimizer([zeros(3)])
+    opt.load_state_dict(state)
+    old, new = state["torch_optten"], opt.state_dict()["torch_optten"]
+    assert (old["format_version"], new["format_version"]) == (1, 2) and "ladder" not in new and "engines" not in old
+    assert (new["engines"]["tape_agrees"], new["engines"]["level"]) == (False, 2)
+
+
+def part_way(steps=1):
+    model = torch.nn.Linear(30, 4)
+    opt = OptimalTensorOptimizer(model.parameters(), max_iter=2)
+    history(model, opt, steps)
+    return model, opt
+
+
+def test_a_verdict_survives_a_checkpoint():
+    model, opt = part_way(8)
+    twin = copy.deepcopy(model)
+    resumed = OptimalTensorOptimizer(twin.parameters())
+    resumed.load_state_dict(saved(opt.state_dict()))
+    assert resumed.converged and history(twin, resumed) == history(model, opt)
+    assert resumed.state[twin.weight]["n_iter"] == opt.state[model.weight]["n_iter"]
+
+
+def test_reading_a_frozen_parameters_state_does_not_spoil_the_checkpoint():
+    model = torch.nn.Linear(30, 4)
+    model.bias.requires_grad_(False)
+    opt, resumed = (OptimalTensorOptimizer(model.parameters(), max_iter=2) for _ in range(2))
+    opt.step(lambda: loss(model))
+    assert opt.state[model.bias] == {}
+    resumed.load_state_dict(opt.state_dict())
+    assert resumed.last == opt.last
+
+
+def test_torchs_state_dict_hooks_see_and_decide_all_of_it():
+    (model, opt), seen = part_way(), []
+    opt.register_state_dict_post_hook(lambda _, state: {"wrapped": state}, prepend=True)
+    resumed = OptimalTensorOptimizer(model.parameters())
+    resumed.register_load_state_dict_pre_hook(lambda _, state: state["wrapped"])
+    resumed.register_load_state_dict_post_hook(lambda loaded: seen.append(loaded.last), prepend=True)
+    state = opt.state_dict()
+    resumed.load_state_dict(state)
+    assert list(state) == ["wrapped"] and seen == [opt.last]
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.filterwarnings("ignore:TypedStorage is deprecated")
+def test_distributed_checkpoint_carries_the_state_as_bytes(tmp_path):
+    model, opt = part_way()
+    buffer = io.BytesIO()
+    torch.save(opt.state_dict(), buffer)
+    dcp.save({"model": model, "optimizer": buffer.getvalue()}, checkpoint_id=tmp_path)
+    twin, resumed = part_way(0)
+    state = {"model": twin, "optimizer": b""}
+    dcp.load(state, checkpoint_id=tmp_path)
+    resumed.load_state_dict(torch.load(io.BytesIO(state["optimizer"]), weights_only=True))
+    assert history(twin, resumed) == history(model, opt)
+
+
+def test_distributed_checkpoints_own_helpers_are_told_what_to_do():
+    with pytest.raises(TypeError, match="give it the bytes"):
+        get_optimizer_state_dict(*part_way(0))
+    model, opt = part_way()
+    with pytest.raises(ValueError, match="give it the bytes"):
+        set_optimizer_state_dict(model, opt, get_optimizer_state_dict(model, opt))

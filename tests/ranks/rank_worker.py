@@ -102,6 +102,35 @@ class Rank:
 
         run(self._optimizer(process_group=None, memory_budget=20_000), closure)
 
+    def ddp_no_sync(self):
+        wrapper, half = DistributedDataParallel(self.model), len(self.X) // 2
+        part = lambda rows: objective(wrapper(self.X[rows]), self.labels[rows], self.model.weight, self.size / 300) / 2
+
+        def closure():
+            with wrapper.no_sync():
+                part(slice(half)).backward()
+            part(slice(half, None)).backward()
+
+        run(self._optimizer(process_group=None), closure)
+        assert wrapper.require_backward_grad_sync
+
+    def ddp_buffers_and_an_empty_shard(self):
+        self.model.register_buffer("unit", torch.ones(3))
+        wrapper = DistributedDataParallel(self.model)
+        whole = lambda: self.size * objective(wrapper(X), labels, self.model.weight)
+        run(self._optimizer(), whole if self.rank == 0 else lambda: None)
+        wrapper(X)  # the ranks must still agree on whether to send the buffers
+
+    def one_has_a_domain(self):
+        def loss():
+            if self.rank == 1 and self.model.weight.any():  # it refuses the first point after the start
+                self.refused = getattr(self, "refused", self.model.weight.detach().clone())
+                if torch.equal(self.refused, self.model.weight):
+                    raise ValueError("outside the domain")
+            return self._loss()
+
+        self._fit(loss, max_iter=1)
+
     def sparse_shard(self):
         rows = self.X.to_sparse() if self.rank == 0 else self.X
         self._fit(lambda: self._loss(rows @ self.model.weight.T))

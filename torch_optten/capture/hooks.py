@@ -1,6 +1,7 @@
 """Tells a hook that alters a gradient from one that only looks at it."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -16,10 +17,25 @@ def faint(dtype: torch.dtype) -> float:
     return float(torch.finfo(dtype).tiny ** FAINT_POWER)
 
 
+def marked(grad: Tensor, moved: Tensor) -> Tensor:
+    """Where a parameter has moved, an exact zero in its gradient would hide a mask that forbids the move."""
+    return grad.masked_fill((grad == 0) & moved, faint(grad.dtype))
+
+
+def unmarked(grad: Tensor) -> Tensor:
+    return grad.masked_fill(grad == faint(grad.dtype), 0)
+
+
+def has_zeros(grad: Tensor | None) -> bool:
+    return grad is not None and grad.layout is torch.strided and not bool(grad.all())
+
+
 class HookCheck:
     """Compares what goes into each hook with what comes out."""
 
-    def __init__(self) -> None:
+    def __init__(self, moved: Callable[[int], Tensor]) -> None:
+        """`moved` gives the entries of a parameter, by its position, that have changed in this step."""
+        self._moved = moved
         self.masks = False  # a hook zeroes entries of a gradient, which leaves the others those of the loss
         self.wrote_grad = False  # a hook changes a gradient in any other way, or changes .grad
         self._inner: dict[int, Hooks] = {}
@@ -31,30 +47,33 @@ class HookCheck:
 
     @contextlib.contextmanager
     def during_backward(self, parameters: Iterable[Tensor]) -> Iterator[None]:
-        tables: list[tuple[Any, Any]] = [(hooks, self._on_gradient) for hooks in self._inner.values()]
-        for p in parameters:
-            tables += [(p._backward_hooks, self._on_gradient), (p._post_accumulate_grad_hooks, self._on_parameter)]
-        swapped = [(hooks, key, hook, check) for hooks, check in tables if hooks for key, hook in hooks.items()]
-        for hooks, key, hook, check in swapped:
-            hooks[key] = lambda tensor, hook=hook, check=check: check(hook, tensor)
+        tables: list[tuple[Any, Any, int | None]] = [(hooks, self._on_gradient, None) for hooks in self._inner.values()]
+        for i, p in enumerate(parameters):
+            tables.append((p._backward_hooks, self._on_gradient, i))
+            tables.append((p._post_accumulate_grad_hooks, self._on_parameter, i))
+        swapped = []
+        for hooks, check, position in tables:
+            for key, hook in list(hooks.items()) if hooks else ():
+                swapped.append((hooks, key, hook))
+                hooks[key] = functools.partial(check, hook, position)
         try:
             yield
         finally:
-            for hooks, key, hook, _ in swapped:
+            for hooks, key, hook in swapped:
                 if key in hooks:  # a hook may remove itself
                     hooks[key] = hook
 
-    def _on_gradient(self, hook: Callable[[Tensor], Any], grad: Tensor | None) -> Any:
+    def _on_gradient(self, hook: Callable[[Tensor], Any], position: int | None, grad: Tensor | None) -> Any:
         if grad is None:
             return hook(grad)  # type: ignore[arg-type]
-        result, before, after = _tried(hook, grad)
+        result, before, after = self._tried(hook, position, grad)
         if _differ(before, after):
             only_zeroes = bool(((after == before) | (after == 0)).all())
             self.masks |= only_zeroes
             self.wrote_grad |= not only_zeroes
         return result
 
-    def _on_parameter(self, hook: Callable[[Tensor], Any], p: Tensor) -> None:
+    def _on_parameter(self, hook: Callable[[Tensor], Any], position: int, p: Tensor) -> None:
         def on_gradient(grad: Tensor) -> Tensor:
             p.grad = grad
             hook(p)
@@ -63,11 +82,18 @@ class HookCheck:
         if p.grad is None:
             hook(p)
         else:
-            p.grad, before, after = _tried(on_gradient, p.grad)
+            p.grad, before, after = self._tried(on_gradient, position, p.grad)
             self.wrote_grad |= _differ(before, after)
 
+    def _tried(self, hook: Callable[[Tensor], Any], position: int | None, grad: Tensor) -> tuple[Any, Tensor, Tensor]:
+        """A write through .data leaves no trace but the values, so the hook sees no zero where its parameter moved."""
+        if position is None or not has_zeros(grad):
+            return _compared(hook, grad)
+        _, before, after = _compared(hook, marked(grad, self._moved(position)))
+        return unmarked(after), before, after
 
-def _tried(hook: Callable[[Tensor], Any], grad: Tensor) -> tuple[Any, Tensor, Tensor]:
+
+def _compared(hook: Callable[[Tensor], Any], grad: Tensor) -> tuple[Any, Tensor, Tensor]:
     """The hook's result, and a gradient before and after the hook.
 
     One that writes the values which it was given may be masking zeros, so it is asked again without them.
@@ -76,7 +102,7 @@ def _tried(hook: Callable[[Tensor], Any], grad: Tensor) -> tuple[Any, Tensor, Te
     result = hook(grad)
     after = result if isinstance(result, Tensor) else grad
     wrote = after is not grad or grad._version != version
-    if wrote and grad.layout is torch.strided and not bool(before.all()) and torch.equal(after, before):
+    if wrote and grad.layout is torch.strided and has_zeros(before) and torch.equal(after, before):
         probe = before.masked_fill_(before == 0, faint(before.dtype)).clone()
         after = probe if (again := hook(probe)) is None else again
     return result, before, after.detach().to_dense()

@@ -1,5 +1,6 @@
 """Sees what one run of the closure backwards, and what else it does to the gradient."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .eager import Observer
 from .graphs import StaleGraph, leads_to
-from .hooks import HookCheck, faint
+from .hooks import HookCheck, has_zeros, marked, unmarked
 from .parameters import Parameters
 from .randomness import Randomness
 from .recorder import Recorder
@@ -36,8 +37,9 @@ class Watcher(Observer):
         """`origin` is where the step began. `earlier` are graph nodes that an earlier run has used."""
         super().__init__()
         self._parameters, self._randomness, self._recorder = parameters, randomness, recorder
-        self._visit, self._keep_graph, self._origin, self._earlier = visit, keep_graph, origin, earlier
-        self.hooks = HookCheck()
+        self._visit, self._keep_graph, self._earlier = visit, keep_graph, earlier
+        self._moved = functools.partial(_moved, parameters, origin)
+        self.hooks = HookCheck(self._moved)
         self.losses: list[float] = []
         self.unrelated: list[float] = []  # losses whose backward reached none of the parameters
         self.backwarded = False  # to the parameters
@@ -101,8 +103,8 @@ class Watcher(Observer):
             if all(p.grad is None for p in parameters.tensors):  # it has thrown away what it backwarded so far
                 self.losses.clear()
         while self._marked:
-            marked = self._marked.pop()
-            marked.masked_fill_(marked == faint(marked.dtype), 0)
+            grad = self._marked.pop()
+            grad.copy_(unmarked(grad))
 
     def _differentiate(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], roots: list[Tensor]) -> None:
         try:
@@ -118,16 +120,15 @@ class Watcher(Observer):
         if not self.backwarded:
             self.clears = True
         elif self._shown is None:
-            if self._origin is not None:
-                self._mark_zeros(self._origin)
+            for position, p in enumerate(self._parameters.tensors):
+                if p.grad is not None and has_zeros(p.grad):
+                    self._marked.append(p.grad.data.copy_(marked(p.grad.data, self._moved(position))))
             self._shown = self._parameters.read_grad()
 
-    def _mark_zeros(self, origin: Tensor) -> None:
-        """Where a parameter has moved, an exact zero in its gradient would hide a mask that forbids the move."""
-        for p, start in zip(self._parameters.tensors, self._parameters.split_on_device(origin), strict=True):
-            if p.grad is not None and p.grad.layout is torch.strided and not bool(p.grad.all()):
-                grad = p.grad.data
-                self._marked.append(grad.masked_fill_((grad == 0) & (p != start), faint(grad.dtype)))
+
+def _moved(parameters: Parameters, origin: Tensor | None, position: int) -> Tensor:
+    p = parameters.tensors[position]
+    return p != (p if origin is None else parameters.split_on_device(origin)[position])
 
 
 def _uniform(seed: Tensor) -> float | None:

@@ -87,7 +87,7 @@ class AutogradEngine(GradientEngine):
             self._run(point.x).x = point.x
         if self._twice is None:
             with self._guard(), torch.enable_grad():
-                self._twice = self._graph(sum(self._losses, torch.zeros((), device="cpu")))
+                self._twice = self._graph(sum(self._losses, point.x.new_zeros((), device=self._parameters.home)))
         return self._twice
 
     def _guard(self) -> contextlib.AbstractContextManager[None]:
