@@ -21,7 +21,7 @@ forms = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
 @pytest.fixture(params=["qr", "lsqr"])
 def route(request, monkeypatch):
     if request.param == "lsqr":
-        monkeypatch.setattr(least_norm, "MAX_QR_WORK", 0)
+        monkeypatch.setattr(least_norm, "_by_samples", lambda *given: least_norm._by_lsqr(*given[:-1], 3000))
 
 
 def by_pseudoinverse(family, features, y, fit_intercept=True):
@@ -108,10 +108,25 @@ def test_nearly_redundant_columns_keep_the_difference_that_the_fit_uses():
 def test_a_search_that_fails_is_named_and_keeps_the_predictions(monkeypatch):
     features, y = REDUNDANT["copies and sums"], TARGETS["poisson"]
     expected = PoissonRegressor(alpha=0).fit(features, y).predict(features)
-    monkeypatch.setattr(least_norm, "MAX_QR_WORK", 0)
-    monkeypatch.setattr(least_norm, "LSQR_ITERATIONS", 1)
+    monkeypatch.setattr(least_norm, "MAX_SPARSE_SAMPLE", 0)
+    monkeypatch.setattr(least_norm, "MAX_LSQR_STEPS", 1)
     with pytest.warns(UserWarning, match="least norm"):
-        assert_allclose(PoissonRegressor(alpha=0).fit(features, y).predict(features), expected, rtol=1e-7)
+        fitted = PoissonRegressor(alpha=0).fit(scipy.sparse.csr_matrix(features), y)
+    assert_allclose(fitted.predict(features), expected, rtol=1e-7)
+
+
+def test_qr_takes_over_where_lsqr_fails(monkeypatch):
+    monkeypatch.setattr(least_norm, "FEWEST_LSQR_STEPS", 0)
+    monkeypatch.setattr(least_norm, "MAX_LSQR_STEPS", 1)
+    features, y = REDUNDANT["copies and sums"], TARGETS["poisson"]
+    assert_fit_is(PoissonRegressor(alpha=0).fit(features, y), by_pseudoinverse("poisson", features, y))
+
+
+def test_the_powers_of_a_year_leave_redundant_levels_alone():
+    year, y = 2005 + np.round(5 * X[:, :1]), TARGETS["poisson"]
+    fitted = PoissonRegressor(alpha=0).fit(np.c_[LEVELS, year ** [1, 2]], y)
+    expected, _ = by_pseudoinverse("poisson", np.c_[LEVELS, (year - 2005) ** [1, 2]], y)
+    assert_allclose(fitted.coef_[:7], expected[:7], atol=1e-7)
 
 
 @families

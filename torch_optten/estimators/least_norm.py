@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, lsqr
+
+Found = tuple[np.ndarray, np.ndarray] | None  # coefficients, and what to add to the intercepts
 
 # A unit column this near to the span of the others is redundant. The first level allows for rounding in the making of
 # the data. The second is that of our own arithmetic, and applies if the fit has made use of so small a difference.
@@ -21,31 +23,30 @@ SOLVE_ROUNDING = 1e-14  # what QR leaves in a unit column
 MAX_SECOND_SOLVES = 1000  # of a redundant column by those alone that take part in it
 SPARE_ROWS = 32  # a sample has twice as many rows as columns, and these
 MAX_ROUNDS = 30  # of adding rows to it; two or three are usual
-MAX_QR_WORK = 4e9  # multiplications: about 1,200 columns of a tall X
 MAX_SPARSE_SAMPLE = 1 << 22  # entries of the dense sample of a sparse X: 32 MiB
-LSQR_TOLERANCE, LSQR_ITERATIONS = 1e-14, 3000
+FEWEST_LSQR_STEPS, MAX_LSQR_STEPS = 200, 3000  # one-hot columns take tens to hundreds
+LSQR_OVERHEAD = 100_000  # of a step's calls, in multiplications
+LSQR_TOLERANCE = 1e-14
 LSQR_NOISE = 1e-7  # what LSQR leaves of a unit coefficient that the data determine
 
 
-def least_norm(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool) -> tuple[np.ndarray, np.ndarray] | None:
+def least_norm(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool) -> Found:
     """New coefficients and what to add to the intercepts, or None if they were not found.
 
     X is an array or a CSR matrix, and `coef` has a row for each output. Only the given `columns` of it change.
     """
-    sparse = scipy.sparse.issparse(X)
-    rows = min(X.shape[0], 2 * len(columns) + SPARE_ROWS)
-    entries = rows * len(columns)
-    if entries * min(rows, len(columns)) <= MAX_QR_WORK and not (sparse and entries > MAX_SPARSE_SAMPLE):
-        return _by_samples(X, coef, columns, intercept, rows)
-    new = coef.copy()
-    new[:, columns] = _by_lsqr(X[:, columns].astype(np.float64, copy=False), coef[:, columns], intercept)
-    shift, changed = _compare(X, coef, new, slice(None), intercept)
-    return None if len(changed) else (new, shift)
+    sparse, (n, d) = scipy.sparse.issparse(X), (X.shape[0], len(columns))
+    rows = min(n, 2 * d + SPARE_ROWS)
+    if sparse and rows * d > MAX_SPARSE_SAMPLE:
+        return _by_lsqr(X, coef, columns, intercept, MAX_LSQR_STEPS)
+    # QR copes with any scaling, but on many columns LSQR is often far cheaper. It may try for as long as QR would take.
+    step_cost = (len(coef) + 1) * (2 * (X.nnz if sparse else n * d) + LSQR_OVERHEAD)
+    steps = min(rows * d * min(rows, d) // step_cost, MAX_LSQR_STEPS)
+    found = _by_lsqr(X, coef, columns, intercept, steps) if steps >= FEWEST_LSQR_STEPS else None
+    return found or _by_samples(X, coef, columns, intercept, rows)
 
 
-def _by_samples(
-    X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool, size: int
-) -> tuple[np.ndarray, np.ndarray] | None:
+def _by_samples(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool, size: int) -> Found:
     """Keep the outputs of a sample of the rows, and add the rows whose outputs changed, until none does."""
     sample, levels = _evenly(np.arange(X.shape[0]), size), list(REDUNDANT)
     for _ in range(MAX_ROUNDS):
@@ -153,25 +154,28 @@ def _projected(coef: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return projected
 
 
-def _by_lsqr(A: Any, coef: np.ndarray, intercept: bool) -> np.ndarray:
+def _by_lsqr(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool, steps: int) -> Found:
     """By products alone. A column is redundant if a random coefficient of it cannot be recovered from the outputs."""
-    squares = A.multiply(A) if scipy.sparse.issparse(A) else A * A
-    norms = np.sqrt(np.asarray(squares.sum(0)).ravel())
-    probe = np.random.default_rng(0).normal(size=(1, A.shape[1]))
-    recovered = _recovered(A, probe, intercept, 1 / np.where(norms > 0, norms, 1.0))
-    redundant = np.flatnonzero(np.abs(recovered - probe)[0] > LSQR_NOISE)
-    least = coef.copy()
-    if len(redundant):
-        least[:, redundant] = _recovered(A[:, redundant], coef[:, redundant], intercept, np.ones(len(redundant)))
-    return least
+    A = X[:, columns].astype(np.float64, copy=False)
+    norms = (scipy.sparse.linalg.norm if scipy.sparse.issparse(A) else np.linalg.norm)(A, axis=0)
+    probe = np.random.default_rng(0).normal(size=len(columns))
+    recovered, _ = _recovered(A, probe, intercept, 1 / np.where(norms > 0, norms, 1.0), steps)
+    redundant = np.abs(recovered - probe) > LSQR_NOISE
+    A, columns, new = A[:, redundant], columns[redundant], coef.copy()
+    for w in new if len(columns) else ():
+        w[columns], error = _recovered(A, w[columns], intercept, np.ones(len(columns)), steps)
+        if not error <= SAME_OUTPUT:
+            return None
+    shift, changed = _compare(X, coef, new, slice(None), intercept)
+    return None if len(changed) else (new, shift)
 
 
-def _recovered(A: Any, coef: np.ndarray, intercept: bool, scale: np.ndarray) -> np.ndarray:
-    """The least coefficients of the scaled columns that give the outputs of `coef`: LSQR finds them from zero."""
+def _recovered(A: Any, w: np.ndarray, intercept: bool, scale: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+    """The least coefficients of the scaled columns with the outputs of w, and the root mean square error of those."""
     centre = (lambda z: z - z.mean()) if intercept else (lambda z: z)
     transposed = A.T
-    operator = LinearOperator(
-        A.shape, lambda w: centre(A @ (w * scale)), lambda z: (transposed @ centre(z)) * scale, dtype=np.float64
+    operator = scipy.sparse.linalg.LinearOperator(
+        A.shape, lambda v: centre(A @ (v * scale)), lambda z: (transposed @ centre(z)) * scale, dtype=np.float64
     )
-    options = {"atol": 0, "btol": LSQR_TOLERANCE, "conlim": 0, "iter_lim": LSQR_ITERATIONS}
-    return np.array([lsqr(operator, operator @ w, **options)[0] for w in coef])
+    result = scipy.sparse.linalg.lsqr(operator, operator @ w, atol=0, btol=LSQR_TOLERANCE, conlim=0, iter_lim=steps)
+    return result[0], result[3] / A.shape[0] ** 0.5
