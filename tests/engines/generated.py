@@ -20,6 +20,7 @@ LOSSES = {
     "bernoulli": lambda z, y: -torch.distributions.Bernoulli(logits=z, validate_args=True).log_prob(y).sum(),
 }
 MASKS = ["hook", "hook_in_place", "hook_on_data", "hook_after", "hook_inside", "edit", "data", "numpy", "assign"]
+MASKS += ["detach"]
 ROWS, MAX_STEPS, NEWTON_STEPS = 24, 60, 50
 TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-2}  # of a coefficient, relative to the largest or to 1
 
@@ -111,6 +112,8 @@ class Program:
             if recipe.mask == "hook_inside":
                 w = twin = self.w.clone()
                 w.register_hook(lambda grad: grad * self.keep)
+            elif recipe.mask == "detach":
+                w = twin = self.w * self.keep + self.w.detach() * (1 - self.keep)
             loss = self.part(w, twin, self.b, rows)
             if recipe.backward == "returned":
                 return loss

@@ -90,7 +90,8 @@ class Parameters:
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """The inverse of `split`."""
         if self._plain:
-            return torch.cat([part.reshape(-1) for part in parts]).to(self.device, self.dtype)
+            flat = torch.cat([part.ravel() for part in parts])
+            return flat if flat.dtype is self.dtype and flat.device == self.device else flat.to(self.device, self.dtype)
         x = self.zeros()
         for part, span in zip(parts, self.spans, strict=True):
             x[span] = _real(part).reshape(-1)
@@ -134,7 +135,11 @@ class Parameters:
 
     def read_grad(self) -> Tensor:
         grads = [p.grad for p in self.tensors]
-        dense = [grad.detach() for grad in grads if grad is not None and grad.layout is torch.strided]
+        dense = [
+            grad.detach() if grad.requires_grad else grad
+            for grad in grads
+            if grad is not None and grad.layout is torch.strided
+        ]
         return self.join(dense) if self._plain and len(dense) == len(grads) else self.sum(grads)
 
     def load_grad(self, grad: Tensor) -> None:

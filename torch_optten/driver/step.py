@@ -122,9 +122,14 @@ class Step:
         self._descend(point, limit)
         if ended and solver.iterations == before:
             solver.idle_steps += 1
-        if solver.status is Status.STALLED and runner.refusal is not None:
-            raise runner.refusal  # it is what stops the run
+        if solver.status is Status.STALLED:
+            runner.ranks.together(self._raise_refusal, point.x.device)
         return opening.returned
+
+    def _raise_refusal(self) -> None:
+        """An error of the closure that the run could not get past is the user's to see."""
+        if self.runner.refusal is not None:
+            raise self.runner.refusal
 
     def _descend(self, confirmed: Point, limit: int) -> None:
         """Iterate, and go on from the best point that the closure confirmed whenever an engine proves wrong."""
