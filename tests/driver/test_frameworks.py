@@ -67,6 +67,13 @@ def test_lightning_resumes_from_a_checkpoint(tmp_path):
     assert torch.equal(resumed.linear.weight, whole.linear.weight)
 
 
+def test_lightnings_accumulated_batches_are_not_dropped_in_silence():
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    trainer = lightning.Trainer(max_epochs=1, accumulate_grad_batches=2, accelerator="cpu", **quiet)
+    with pytest.warns(UserWarning, match="accumulated before step"):
+        trainer.fit(Module(), DataLoader(list(zip(X.split(100), labels.split(100), strict=True)), batch_size=None))
+
+
 def test_skorch_trains_and_pickles():
     net = skorch.NeuralNetClassifier(
         torch.nn.Linear(5, 3),
