@@ -24,7 +24,7 @@ def chain(u):
 
 
 @pytest.mark.parametrize("engine", ["auto", "autograd", "streaming"])
-@pytest.mark.parametrize("how", ["hook", "hook on .data", "hook after", "hook inside", "edit", "numpy"])
+@pytest.mark.parametrize("how", ["hook", "hook on .data", "hook after", "hook inside", "node", "edit", "numpy"])
 def test_a_mask_over_a_gradient_that_starts_at_zero_holds(how, engine):
     u = zeros(7)
     if how == "hook":
@@ -38,6 +38,8 @@ def test_a_mask_over_a_gradient_that_starts_at_zero_holds(how, engine):
         copy = u.clone()
         if how == "hook inside":
             copy.register_hook(lambda grad: grad * KEEP)
+        elif how == "node":
+            copy.grad_fn.register_prehook(lambda grads: (grads[0] * KEEP,))
         loss = chain(copy)
         loss.backward()
         if how == "edit":
@@ -73,7 +75,9 @@ def test_hooks_and_clipping_that_alter_nothing_keep_the_fast_path():
     hooks = dict(w._backward_hooks)
 
     def closure():
-        f(w).backward()
+        loss = f(w)
+        assert loss.grad_fn is not None
+        loss.backward()
         nn.utils.clip_grad_norm_([w], 100.0)
 
     assert_solved(run(OptimalTensorOptimizer([w]), closure), w, BEST, "linear")

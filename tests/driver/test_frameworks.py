@@ -70,7 +70,7 @@ def test_lightning_resumes_from_a_checkpoint(tmp_path):
 def test_lightnings_accumulated_batches_are_not_dropped_in_silence():
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     trainer = lightning.Trainer(max_epochs=1, accumulate_grad_batches=2, accelerator="cpu", **quiet)
-    with pytest.warns(UserWarning, match="accumulated before step"):
+    with pytest.raises(UserWarning, match="accumulated before step"):  # every warning of ours is an error here
         trainer.fit(Module(), DataLoader(list(zip(X.split(100), labels.split(100), strict=True)), batch_size=None))
 
 

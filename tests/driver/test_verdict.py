@@ -28,6 +28,16 @@ def test_a_float32_sweep_over_small_penalties_follows_each(penalties):
         assert_solved(opt, w, minimiser(logistic(features.double(), labels.double(), penalty), w), tolerance=1e-2)
 
 
+def test_a_slight_change_of_the_data_in_place_is_followed():
+    features, labels = data(n=4000, d=100)
+    features, w = features * (features > 1.5), zeros(100)  # sparse enough to be converted and cached
+    loss = lambda: logistic(features, labels)(w)
+    opt = fit([w], loss, tolerance_grad=1e-16)
+    features.numpy()[:] *= 1 + 1e-12
+    opt.step(loss)
+    assert opt.converged and torch.autograd.grad(loss(), w)[0].abs().max() < 1e-15
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("style", ["backward", "returned", "nothing returned", "draws"])
 def test_an_idle_step_is_one_call_and_builds_no_engine(engine, style, monkeypatch):

@@ -39,6 +39,7 @@ class HookCheck:
         self.masks = False  # a hook zeroes entries of a gradient, which leaves the others those of the loss
         self.wrote_grad = False  # a hook changes a gradient in any other way, or changes .grad
         self._inner: dict[int, Hooks] = {}
+        self.nodes: list[Any] = []  # of autograd's graph, that the closure has had in hand since its latest backward
 
     def notice(self, tensor: Tensor) -> None:
         """The closure has put a hook on `tensor`."""
@@ -47,6 +48,8 @@ class HookCheck:
 
     @contextlib.contextmanager
     def during_backward(self, parameters: Iterable[Tensor]) -> Iterator[None]:
+        self.masks |= any(map(_has_hooks, self.nodes))  # or may: what these do is left to the audit of the products
+        self.nodes.clear()
         tables: list[tuple[Any, Any, int | None]] = [(hooks, self._on_gradient, None) for hooks in self._inner.values()]
         for i, p in enumerate(parameters):
             tables.append((p._backward_hooks, self._on_gradient, i))
@@ -91,6 +94,15 @@ class HookCheck:
             return _compared(hook, grad)
         _, before, after = _compared(hook, marked(grad, self._moved(position)))
         return unmarked(after), before, after
+
+
+def _has_hooks(node: Any) -> bool:
+    """A node shows its hooks only through the handle of a new one."""
+    for register in (node.register_hook, node.register_prehook):
+        with register(lambda *_: None) as handle:
+            if len(handle.hooks_dict_ref()) > 1:
+                return True
+    return False
 
 
 def _compared(hook: Callable[[Tensor], Any], grad: Tensor) -> tuple[Any, Tensor, Tensor]:

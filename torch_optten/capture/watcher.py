@@ -18,6 +18,7 @@ from .tape import tensors_in
 Visitor = Callable[[Tensor], None]  # sees each loss, with its graph, just before the closure backwards it
 _GRAD: Any = Tensor.grad
 GRAD_ACCESS = (_GRAD.__get__, _GRAD.__set__, _GRAD.__delete__)
+GET_NODE = Tensor.grad_fn.__get__  # type: ignore[union-attr]
 METHOD_WRAPPER = type(_GRAD.__get__)
 
 
@@ -60,6 +61,8 @@ class Watcher(Observer):
         result = func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
         if func is Tensor.register_hook:
             self.hooks.notice(args[0])
+        elif type(func) is METHOD_WRAPPER and func == GET_NODE and result is not None:
+            self.hooks.nodes.append(result)
         return result
 
     def backward(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:

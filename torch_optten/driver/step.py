@@ -119,6 +119,10 @@ class Step:
             self._settled = True
             return opening.returned
         ended, before = self._ended_at(point.x), solver.iterations
+        if ended and abs(point.loss - self._method.state.x_f.loss) <= tolerance(runner.parameters.eps) * abs(
+            point.loss
+        ):
+            self.selector.forget_layouts()  # so slight a change of the data would pass the checks on a stale copy
         self._descend(point, limit)
         if ended and solver.iterations == before:
             solver.idle_steps += 1
