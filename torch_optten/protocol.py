@@ -120,6 +120,7 @@ class Preconditioner(Protocol):
     damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
     trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
     patience: int  # products after which a better preconditioner would have paid for itself
+    flat: Product | None  # v -> N N^T v for the directions N in which it saw no curvature and assumed some, if any
 
     def solve(self, v: Tensor) -> Tensor:
         """P^-1 v."""
@@ -143,6 +144,12 @@ class Taylor(Protocol):
 
     def equilibrate(self, scale: Tensor | None) -> Tensor | None:
         """A scale under which the rows of H have like norms, or None if `scale` is good enough."""
+
+    def term_sizes(self, probe: int, typical: float) -> Tensor | None:
+        """An estimate of the size of the terms in each entry of the gradient, or None if they are not known.
+
+        Each `probe` gives another, which may be far too small by chance. No parameter counts as less than `typical`.
+        """
 
     def max_products(self, vectors_each: int) -> int:
         """How many Lanczos steps the budgets of memory and closure calls allow."""

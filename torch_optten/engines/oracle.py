@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..precondition.equilibration import Scaling, equilibrate
 from ..precondition.policy import Preconditioning
-from ..protocol import Counts, Level, OutOfEvaluations, Point, Polynomial, Preconditioner, Product
+from ..protocol import Counts, Level, OutOfEvaluations, Point, Polynomial, Preconditioner, Product, probe_vector
 from ..ranks import Ranks
+from ..structure.objective import Objective
+from ..structure.terms import FitTerm
 from .differences import Differences
 
 DEFAULT_MEMORY_BUDGET = 512 * 2**20
@@ -123,6 +125,22 @@ class Expansion:
 
     def equilibrate(self, scale: Tensor | None) -> Tensor | None:
         return equilibrate(self.hvp, self.point.x, scale, self.max_products(0) // 2)
+
+    def term_sizes(self, probe: int, typical: float) -> Tensor | None:
+        """The terms are added up as the gradient's are: first as they stand, then with random factors."""
+        oracle, engine, x = self._oracle, self._oracle.engine, self.point.x
+        if not (oracle.convex and isinstance(engine, Objective)):
+            return None
+
+        def local() -> Tensor:
+            total = torch.zeros_like(x)
+            for term, memo in zip(engine.terms, self.point.memo, strict=True):
+                assert isinstance(term, FitTerm)
+                sizes = term.family.slope_sizes(memo)
+                term.layer.add_adjoint(sizes.mul_(probe_vector(sizes[0], probe)) if probe else sizes, total)
+            return total.abs_().addcmul_(engine.ridge, x.abs().add_(typical))
+
+        return oracle.mean(local, x)
 
     def max_products(self, vectors_each: int) -> int:
         oracle, x = self._oracle, self.point.x

@@ -1,6 +1,7 @@
 """What every method shares: its settings, its state, and the bookkeeping of a sequence."""
 
 import abc
+import contextlib
 import enum
 import math
 from dataclasses import dataclass
@@ -8,14 +9,16 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..protocol import Oracle, Point, norm
+from ..protocol import Oracle, OutOfEvaluations, Point, norm
 from .ahpe import AHPEState
+from .no_minimum import falls_as_far_again, still_falling
 from .rounding import loss_noise
 from .stopping import at_minimum, looks_unbounded, overflowing
 
 FLAT = 10.0  # a gradient this many roots of a rounding unit below the first is worth a test for convergence
 TEST_SPACING = 8  # a failed test waits an eighth more iterations, so that tests stay a small share of the work
 SCALE_POWER = 0.8  # keeps a loss's scale far enough below overflow that a fall past it can be seen
+UNBOUNDED = "the loss falls without bound"
 
 
 class Status(enum.Enum):
@@ -104,12 +107,20 @@ class Method(abc.ABC):
                 )
                 sequence.x_scale = max(1.0, norm(sequence.x0), norm(new.x_f.x - sequence.x0))
             if looks_unbounded(new.x_f, sequence.x0, sequence.loss_scale, sequence.progress, sequence.x_scale):
-                status, reason, sequence.certified = Status.UNBOUNDED, "the loss falls without bound", False
+                status, reason, sequence.certified = Status.UNBOUNDED, UNBOUNDED, False
+        ended = status in (Status.CONVERGED, Status.STALLED) and oracle.consistent
+        if ended and still_falling(oracle, new.x_f, sequence.x0, sequence.progress):
+            # The loss is so low that its rounding hides the slope.
+            if status is Status.CONVERGED:
+                status, reason = Status.STALLED, "the loss is still falling, but by less than its rounding"
+            with contextlib.suppress(OutOfEvaluations):
+                if falls_as_far_again(oracle, new.x_f, sequence.x0, sequence.progress):
+                    status, reason, sequence.certified = Status.UNBOUNDED, UNBOUNDED, False
         self.state, self.status, self.reason = new, status, reason
 
     def ended(self, oracle: Oracle, kind: str, reason: str) -> Iteration:
         """The method can go no further from here: at the minimum, or stalled for `reason`."""
-        if at_minimum(oracle, self.state.x_f, max(self.sequence.progress, 0.0)):
+        if at_minimum(oracle, self.state.x_f, max(self.sequence.progress, 0.0), self.sequence.x0):
             return Iteration(self.state, kind, Status.CONVERGED, "Newton's decrement is at rounding level")
         return Iteration(self.state, kind, Status.STALLED, reason)
 
@@ -122,7 +133,7 @@ class Method(abc.ABC):
         if not flat or abs(self.state.x_f.loss - point.loss) > noise or sequence.k < sequence.next_test:
             return iteration
         sequence.next_test = sequence.k + 1 + sequence.k // TEST_SPACING
-        if not at_minimum(oracle, point, progress):
+        if not at_minimum(oracle, point, progress, sequence.x0):
             return iteration
         return iteration._replace(status=Status.CONVERGED, reason="Newton's decrement is at rounding level")
 

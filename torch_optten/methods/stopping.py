@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..protocol import Oracle, Point, Preconditioner, Taylor, dot, norm, probe_vector
-from ..subproblem.lanczos import Lanczos
+from ..subproblem.lanczos import Lanczos, Noise
+from .accuracy import gradient_cancels, hidden_descent, step_is_small, typical_size
 from .rounding import clearly_indefinite
 
 DECREMENT_UNITS = 2.0  # rounding units of the loss
@@ -21,6 +22,8 @@ CONDITION_PRECONDITIONED = 1e4
 CONDITION_OTHERWISE = 1e8
 BELOW_SEEN = 100.0  # and for eigenvalues this many times below the least that it has seen
 FINEST_UNITS, FINEST_CAP = 8.0, 0.01  # below this eigenvalue, a damped preconditioner shows only magnified rounding
+NOISE_UNITS = 4.0  # rounding units of the gradient, before a preconditioner magnifies them
+LEAST_ASSUMED = 1e-6  # the least curvature that a preconditioner assumes in a flat direction
 SPREAD_UNITS = 100.0  # the least scale of a loss, in its rounding units, at a start of x = 0
 BEYOND_STEP, BEYOND_LEVEL = 30.0, 1e4  # curvature is tested this far past the last step, and above rounding level
 LASTING_SHARE = 0.1  # of the curvature must be left there
@@ -32,9 +35,17 @@ class Decrement:
     """Newton's decrement at one point, read off a Lanczos basis, and the level at which it is rounding."""
 
     def __init__(
-        self, oracle: Oracle, taylor: Taylor, metric: Preconditioner | None, progress: float, level: float = 0.0
+        self,
+        oracle: Oracle,
+        taylor: Taylor,
+        metric: Preconditioner | None,
+        progress: float,
+        level: float = 0.0,
+        ceiling: float = math.inf,
     ) -> None:
-        """`progress` is the fall in the loss so far. A positive `level` is a coarser one that the user asked for."""
+        """`progress` is the fall in the loss so far. A positive `level` is a coarser one that the user asked for, and
+        `ceiling` a finer one that the parameters need.
+        """
         self._oracle, self._taylor, self._progress = oracle, taylor, progress
         self.damping = 1.0 if metric is None else metric.damping
         self._scaled = metric is not None  # so the eigenvalues are meant to be near 1
@@ -44,7 +55,12 @@ class Decrement:
         # A constant added to the loss must not loosen the test, hence `progress`. The second term
         # ends the runs whose loss tends to zero; the cap of 1 only ever makes it stricter.
         self.level = max(level, DECREMENT_UNITS * eps * min(size, progress), eps * eps * min(progress, 1.0))
-        self._refined = False
+        self.level, self._ceiling, self._refined = min(self.level, ceiling), ceiling, False
+        slope = NOISE_UNITS * eps * math.sqrt(max(size, progress))
+        if self.damping < 1:
+            self.noise = Noise(1 / CONDITION_PRECONDITIONED, slope / math.sqrt(max(self.damping, LEAST_ASSUMED)), 1.0)
+        else:
+            self.noise = Noise(math.sqrt(eps), slope)
 
     def read(self, krylov: Lanczos) -> tuple[float, bool]:
         """The decrement so far, and whether the solve is tight enough to trust it."""
@@ -71,11 +87,17 @@ class Decrement:
         if value <= DECREMENT_UNITS * eps * size:  # the run began near the minimum, so progress gives no scale
             self._refined = True
             spread = abs(dot(x, self._taylor.hvp(x))) / 2
-            self.level = max(self.level, DECREMENT_UNITS * eps * min(size, max(spread, SPREAD_UNITS * eps * size)))
+            level = DECREMENT_UNITS * eps * min(size, max(spread, SPREAD_UNITS * eps * size))
+            self.level = max(self.level, min(level, self._ceiling))
         if self.level < value and norm(s) <= math.sqrt(eps) * norm(x):  # the loss is near 0: x's rounding decides
             self._refined = True
             jitter = x * probe_vector(x, seed=0).sign()
             self.allow_for((X_UNITS * eps) ** 2 * abs(dot(jitter, self._taylor.hvp(jitter))) / 2)
+
+    def nothing_to_gain(self, value: float) -> bool:
+        """Whether the start was the minimum, to the rounding of the gradient. At x = 0 no step is small beside x."""
+        eps, size = self._oracle.eps, abs(self._taylor.point.loss)
+        return self._progress + value <= SPREAD_UNITS * eps * eps * size
 
     def allow_for(self, noise: float) -> None:
         """Raise the level to this noise. So coarse a noise that it could hide a real gap is no convergence."""
@@ -101,7 +123,7 @@ def curvature_holds(oracle: Oracle, taylor: Taylor, s: Tensor, curvature: float,
     return last >= first / 4, far
 
 
-def at_minimum(oracle: Oracle, point: Point, progress: float) -> bool:
+def at_minimum(oracle: Oracle, point: Point, progress: float, start: Tensor | None = None) -> bool:
     """The test on its own, for methods that make no Newton solve. It costs one oracle call."""
     if point.grad_norm == 0:
         return True
@@ -110,7 +132,7 @@ def at_minimum(oracle: Oracle, point: Point, progress: float) -> bool:
     if metric is None and (scale := taylor.equilibrate(None)) is not None:
         metric = taylor.scaling(scale)
     test = Decrement(oracle, taylor, metric, progress)
-    krylov = Lanczos(taylor.hvp, point.grad, taylor.max_products(2), metric.solve if metric else None)
+    krylov = Lanczos(taylor.hvp, point.grad, taylor.max_products(2), metric.solve if metric else None, test.noise)
     krylov.grow(lambda: test.read(krylov)[1])
     value, tight = test.read(krylov)
     if not tight or value == math.inf:
@@ -118,6 +140,12 @@ def at_minimum(oracle: Oracle, point: Point, progress: float) -> bool:
     newton = krylov.minimise(oracle.eps * krylov.h_norm * krylov.h_norm / krylov.g_norm)
     s = krylov.step(newton)
     if not test.is_rounding(value, krylov, s):
+        return False
+    typical = typical_size(point.x, point.x if start is None else start)
+    settled = step_is_small(oracle, point.x, s, typical) and gradient_cancels(oracle, taylor, point.grad, typical)
+    if not (settled or test.nothing_to_gain(value)):
+        return False
+    if hidden_descent(oracle, taylor, metric, point, max(abs(point.loss), progress)) is not None:
         return False
     return oracle.convex or newton.curvature <= 0 or curvature_holds(oracle, taylor, s, newton.curvature, test.level)[0]
 

@@ -23,6 +23,7 @@ class Scaling:
     damping: float = 1.0
     trusted: bool = False
     patience: int = sys.maxsize
+    flat: Product | None = None
 
     def solve(self, v: Tensor) -> Tensor:
         return v * self.scale * self.scale

@@ -5,20 +5,23 @@ from torch import Tensor
 
 from ..matrices.matrix import reciprocal
 from ..protocol import Product
+from .cholesky import FLAT_CURVATURE, revealing_cholesky
 from .gram import Kind
 
 Factor = dict[str, Tensor]  # plain tensors, so that it can go into a state dict
 LEAST_CENTRED = 1e-3  # share of its raw size that a column's damping is based on, however little it varies
 LEAST_CLASS = 1e-3  # and of the largest class, since rounding in one class's gradient reaches the others
 CONSTANT = 1e-12  # a column whose variation is below this share is constant to rounding
-MAX_RETRIES, RETRY_GROWTH = 8, 30.0  # enough to take the damping from rounding level to 1
 SMALL = 128  # up to this size, an explicit inverse root is faster than triangular solves
 
 
-def factorise(kind: Kind, statistics: Tensor, penalty: Tensor, damping: float, shift_free: bool) -> Factor:
+def factorise(
+    kind: Kind, statistics: Tensor, penalty: Tensor, damping: float, shift_free: bool, rounding: float | None = None
+) -> Factor:
     """`penalty` is the rest of the Hessian's diagonal, (K, d + 1) with a bias and (K, d) without.
 
     With `shift_free`, the data say nothing about the mean over the outputs, so only the penalty acts on it.
+    `rounding` is the relative error of the statistics, if it is less than `damping`, which also covers the gradient's.
     """
     K, size = penalty.shape
     if kind is Kind.DIAGONAL:
@@ -31,29 +34,46 @@ def factorise(kind: Kind, statistics: Tensor, penalty: Tensor, damping: float, s
     centred = raw - (first * (first / first[:, :1])).nan_to_num_(0.0, 0.0, 0.0)
     base = torch.where(centred > CONSTANT * raw, torch.maximum(centred, LEAST_CENTRED * raw), raw).abs_()[:, skip:]
     factor: Factor = {}
+    least = max(damping, FLAT_CURVATURE)
     if shift_free:
         base = base.clamp_(min=LEAST_CLASS * base.amax(0))
         size_of = base.mean(0)  # without a penalty nothing acts on the mean, and its noise must not be magnified
-        factor["shift"] = reciprocal(torch.where(penalty[0] > 0, penalty[0] + damping * size_of, size_of))
+        factor["shift"] = reciprocal(torch.where(penalty[0] > 0, penalty[0] + least * size_of, size_of))
     if kind is Kind.SHARED:
         penalty = penalty.mean(0, keepdim=True)
     # A coordinate with no curvature at all has no scale; any positive number serves.
     penalty = penalty + (penalty + base <= 0)
     if kind is Kind.DIAGONAL:
-        return factor | _diagonal(first[:, skip:], raw[:, skip:] + penalty, damping * base, has_bias=not skip)
+        added = damping * base
+        if not skip:  # a constant column repeats the bias
+            added[:, 1:] += (centred <= CONSTANT * raw)[:, 1:] * base[:, 1:] * least
+        return factor | _diagonal(first[:, skip:], raw[:, skip:] + penalty, added, has_bias=not skip)
     if skip:
         lines = len(statistics[0]) // (size + 1)
         statistics = statistics.view(-1, lines, size + 1, lines, size + 1)[:, :, 1:, :, 1:]
         statistics = statistics.reshape(-1, lines * size, lines * size)
-    diagonal = statistics.diagonal(dim1=1, dim2=2)
-    diagonal += (penalty + damping * base).view_as(diagonal)
-    for _ in range(MAX_RETRIES):
-        lower, failed = torch.linalg.cholesky_ex(statistics)
-        if not bool(failed.any()):
-            return factor | {"lower": lower}
-        damping *= RETRY_GROWTH
-        diagonal += (damping * base).view_as(diagonal)
-    return factor | {"inverse": (1 / (raw[:, skip:] + penalty)).nan_to_num_(1.0, 1.0, 1.0)}
+    fallback = raw[:, skip:] + penalty
+    if shift_free and kind is Kind.FULL:  # the solve takes the mean out, so it need not be found as a flat direction
+        statistics.view(K, size, K, size).diagonal(dim1=1, dim2=3).add_(size_of / K)
+    shape = statistics.shape[:2]
+    found = revealing_cholesky(statistics, rounding or damping, damping, penalty.reshape(shape), base.reshape(shape))
+    return factor | (found or {"inverse": (1 / fallback).nan_to_num_(1.0, 1.0, 1.0)})
+
+
+def flat_part(factors: list[Factor], indices: list[Tensor]) -> Product | None:
+    """v -> N N^T v, for the basis N of the directions in which the factors saw no curvature, if there are any."""
+    parts = [(index, f["flat"], "shift" in f) for index, f in zip(indices, factors, strict=True) if "flat" in f]
+
+    def project(v: Tensor) -> Tensor:
+        out = torch.zeros_like(v)
+        for index, basis, shift_free in parts:
+            V = v[index].to(basis.dtype)
+            V = (V - V.mean(0) if shift_free else V).view(len(basis), -1, basis.shape[1])
+            V = (V @ basis @ basis.mT).view(index.shape)
+            out[index] = (V - V.mean(0) if shift_free else V).to(v.dtype)
+        return out
+
+    return project if parts else None
 
 
 def solver(factors: list[Factor], indices: list[Tensor], rest: Tensor | None) -> Product:

@@ -16,7 +16,7 @@ from ..protocol import Point, Product
 from ..ranks import Ranks
 from ..structure.objective import Objective
 from .blocks import LayerBlocks
-from .factor import Factor, factorise, solver
+from .factor import Factor, factorise, flat_part, solver
 from .gram import Kind
 
 Visit = Callable[[Objective, Point], None]
@@ -32,6 +32,7 @@ LEAST_PATIENCE = 8
 DAMPING_DOUBLE = 1e-10
 DAMPING_SINGLE_GRAM = 1e-6
 DAMPING_SINGLE = 3e-4
+ROUNDING_SINGLE_DATA = 1e-9  # the curvature that rounding to float32 can give to columns that depend on one another
 
 
 @dataclass
@@ -54,6 +55,7 @@ class Metric:
     damping: float
     trusted: bool
     patience: int
+    flat: Product | None = None
 
 
 class Preconditioning:
@@ -127,12 +129,13 @@ class Preconditioning:
         diagonal, shifted, statistics = blocks.unpack(wanted, self._ranks.mean(local, size, x.device))
         kinds = {block: blocks.kind_for(block, wanted) for block in blocks.rows}
         single = any(blocks.is_single(block, wanted) for block in kinds)
-        damping = DAMPING_SINGLE if self._single else DAMPING_SINGLE_GRAM if single else DAMPING_DOUBLE
+        rounding = DAMPING_SINGLE_GRAM if single else ROUNDING_SINGLE_DATA if self._single else DAMPING_DOUBLE
+        damping = DAMPING_SINGLE if self._single else rounding
         factors = []
         for (block, kind), index, matters in zip(kinds.items(), self._index, shifted.tolist(), strict=True):
             penalty = diagonal[index]
             shift_free = not matters and bool((penalty == penalty[0]).all())
-            factors.append(factorise(kind, statistics[block], penalty, damping, shift_free))
+            factors.append(factorise(kind, statistics[block], penalty, damping, shift_free, rounding))
         covered = sum(index.numel() for index in self._index) == len(x)
         memory.rest = None if covered else torch.where(diagonal > 0, 1 / diagonal, 1.0)
         memory.layout, memory.kind, memory.damping, memory.factors = self._layout, int(wanted), damping, factors
@@ -145,4 +148,5 @@ class Preconditioning:
         factors = [{name: part.to(x.device) for name, part in factor.items()} for factor in memory.factors]
         in_double = solver(factors, self._index, None if memory.rest is None else memory.rest.to(x.device))
         solve = in_double if x.dtype is torch.float64 else lambda v: in_double(v.double()).to(v.dtype)
-        return Metric(solve, memory.damping, self._trusted, self._patience(self._richer(kind)))
+        patience = self._patience(self._richer(kind))
+        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, self._index))

@@ -54,6 +54,14 @@ class Family(abc.ABC):
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(self.diagonal(local).clamp_(min=local.slope.abs().mul_(SLOPE_SHARE)))
 
+    def slope_sizes(self, local: Local) -> Tensor:
+        """Each slope's size, and that of its change over the outputs' own scale."""
+        return local.slope.abs().add_(self.diagonal(local), alpha=self.unit())
+
+    def unit(self) -> float:
+        """The scale of the outputs."""
+        return 1.0
+
     def total(self, losses: Tensor) -> float:
         if isinstance(self.weight, Tensor):
             return (losses * self.weight).sum().item()
@@ -111,6 +119,9 @@ class Squared(Family):
 
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(self.diagonal(local))
+
+    def unit(self) -> float:
+        return _mean_size(self.target)
 
 
 class Softmax(Family):
@@ -194,8 +205,15 @@ class Spread(Family):
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(self.diagonal(local), self._shares.sqrt(), shift_free=True)
 
+    def unit(self) -> float:
+        return _mean_size(self.target)
+
     def _centred(self, u: Tensor) -> Tensor:
         return (u - (u * self._shares).sum(0)) * self._kept
+
+
+def _mean_size(target: Tensor) -> float:
+    return (target.abs().mean().item() if target.numel() else 0.0) or 1.0
 
 
 def stacked(families: list[Family], dtype: torch.dtype) -> Family:

@@ -38,12 +38,28 @@ class Solution(NamedTuple):
         return -(self.slope + self.curvature / 2 + self.shift * self.length * self.length / 3)
 
 
+class Noise(NamedTuple):
+    """A direction with no more than this curvature and slope is flat, and its slope is rounding: no step follows it.
+
+    The curvature is relative to the largest, or to `unit` if that is larger, and the slope to the root of the same.
+    """
+
+    curvature: float = 0.0
+    slope: float = 0.0
+    unit: float = 0.0
+
+
+NO_NOISE = Noise()
+
+
 class Lanczos:
     """A growing Krylov basis Q of H, with  H Q = P Q T + r e_m^T  and T tridiagonal."""
 
-    def __init__(self, hvp: Product, g: Tensor, limit: int, solve: Product | None = None) -> None:
-        self._hvp, self._solve = hvp, solve
-        self._eps = torch.finfo(g.dtype).eps
+    def __init__(
+        self, hvp: Product, g: Tensor, limit: int, solve: Product | None = None, noise: Noise = NO_NOISE
+    ) -> None:
+        self._hvp, self._solve, self._noise = hvp, solve, noise
+        self._eps, self._largest = torch.finfo(g.dtype).eps, torch.finfo(g.dtype).max
         self.limit = max(1, min(limit, MAX_BASIS, g.numel()))
         self.size = 0
         self.invariant = False  # H maps the basis into itself
@@ -163,6 +179,8 @@ class Lanczos:
         self._diagonal.append(alpha if math.isfinite(alpha) else 0.0)
         self.size += 1
         self._set_residual(r)
+        if self._beta > self._largest:
+            self.limit, self.broken = self.size, True
         breakdown = not self._beta > self._eps * (abs(alpha) + (beta if m else 0.0))
         self.invariant = breakdown or self.size == q.numel()
         if self.invariant:
@@ -177,7 +195,20 @@ class Lanczos:
             values, self._vectors = (part.numpy() for part in torch.linalg.eigh(dense))
         self.values = values.tolist()
         self._g: list[float] = (self.g_norm * self._vectors[0]).tolist()
+        self._drop_noise()
         self._last: list[float] = self._vectors[-1].tolist()
+
+    def _drop_noise(self) -> None:
+        unit = max(self.h_norm, self._noise.unit)
+        flat, faint = self._noise.curvature * unit, self._noise.slope * math.sqrt(unit)
+        if self.values[0] >= flat or self.g_norm == 0:
+            return
+        for i, value in enumerate(self.values):
+            if abs(value) < flat and abs(self._g[i]) <= faint:
+                self.values[i], self._g[i] = flat, 0.0
+        order = sorted(range(self.size), key=self.values.__getitem__)
+        self.values, self._g = [self.values[i] for i in order], [self._g[i] for i in order]
+        self._vectors = self._vectors[:, order]
 
 
 def _enlarged(rows: Tensor, count: int) -> Tensor:

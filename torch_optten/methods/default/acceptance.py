@@ -15,6 +15,8 @@ TIGHTEN = 4.0  # and multiplied by at least this after a rejection
 MAX_TRIALS = 60
 EXACT = 1e-3  # share of the slope within which the quadratic model alone was right
 CONCAVE = 1.01  # a decrease this many times the first slope's is no convex function's
+FADED = 0.75  # share of the model's curvature below which a step's has faded; exp(-t) keeps 0.63
+LATE = 0.45  # steps that gain a rounding unit to this power, of the loss, are late in a run: 1e-7 in float64
 LEAST_SHIFT = 0.1  # share of the least eigenvalue below which M would hardly shorten a step
 # A rejected step shrinks to between these shares of its length, and after FEW rejections to as little as the third:
 MOST_KEPT, LEAST_KEPT, LEAST_KEPT_LATER, FEW = 0.5, 0.1, 0.01, 4
@@ -54,10 +56,13 @@ def _accepted(
         h_norm = norm(image) / length if trial.metric is not None and length else trial.krylov.h_norm
         ratio = lipschitz_ratio(origin.taylor, end, trial.s, image.add_(origin.point.grad), 2, h_norm)
     exact = abs(last - first - solution.curvature) <= -EXACT * first
-    end, decrease, t = origin.line.refine(end, decrease, first, last)
+    late = decrease <= origin.oracle.eps**LATE * max(origin.progress, abs(end.loss))
+    faded, t = late and 0 < last - first < FADED * solution.curvature, 1.0
+    if not faded:  # else a longer step would disturb the other parameters, and blur the direction that fades
+        end, decrease, t = origin.line.refine(end, decrease, first, last)
     if t >= 1 and solution.shift > origin.oracle.eps * trial.krylov.values[0]:  # else M has no effect left to lose
         M = in_range(M / (RELAX**3 if exact else max(RELAX, t * t)))
-    return Outcome(end, decrease=decrease, noise=noise, ratio=ratio, indefinite=concave), M
+    return Outcome(end, decrease=decrease, noise=noise, ratio=ratio, indefinite=concave, faded=faded), M
 
 
 def _M_for(trial: Trial, length: float) -> float:

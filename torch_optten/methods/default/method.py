@@ -13,6 +13,7 @@ from .. import ahpe, schedule
 from ..ahpe import AHPEState
 from ..base import Iteration, Method, Status, point_at
 from ..extragradient import MAX_INNER_ITERATIONS, Ending, tensor_extragradient
+from ..no_minimum import SEPARATED
 from ..rounding import LOSS_UNITS, lipschitz_ratio, loss_noise
 from .shortcut import ShortcutMemory, take_shortcut
 from .trial import Outcome
@@ -38,7 +39,8 @@ class DefaultMethod(Method):
         state = self._absorb(oracle, outcome)
         self._estimate(state, outcome)
         done = Iteration(state, "shortcut", outcome.status, outcome.reason, outcome.decrease, self.memory.M)
-        if outcome.status is not Status.CONVERGED and self.sequence.certified and oracle.consistent:
+        settled = outcome.status is Status.CONVERGED or outcome.reason == SEPARATED
+        if not settled and self.sequence.certified and oracle.consistent:
             with contextlib.suppress(OutOfEvaluations):  # the shortcut stands, and beta catches up later
                 done = self._safeguard(oracle, done)
         return self._with_tolerance(done._replace(schedule=self._schedule()))
@@ -46,7 +48,7 @@ class DefaultMethod(Method):
     def _shortcut(self, oracle: Oracle) -> Outcome:
         """Step 1."""
         level = self.settings.tolerance_change or 0.0
-        outcome = take_shortcut(oracle, self.state.x_f, self.memory, self.sequence.progress, level)
+        outcome = take_shortcut(oracle, self.state.x_f, self.memory, self.sequence, level)
         self.sequence.certified &= not outcome.indefinite and not outcome.point.edited
         return outcome
 
@@ -158,8 +160,8 @@ class DefaultMethod(Method):
             self.memory.lipschitz = max(self.memory.lipschitz, ratio)
 
     def _with_tolerance(self, done: Iteration) -> Iteration:
-        """A `tolerance_grad` below the default stop keeps the run going for as long as the gradient falls."""
+        """A positive `tolerance_grad` below the default stop keeps the run going for as long as the gradient falls."""
         tolerance, old, new = self.settings.tolerance_grad, self.state.x_f, done.state.x_f
-        if done.status is not Status.CONVERGED or tolerance is None or new.grad_norm >= old.grad_norm / 2:
+        if done.status is not Status.CONVERGED or not tolerance or new.grad_norm >= old.grad_norm / 2:
             return done
         return done._replace(status=Status.RUNNING, reason="") if new.grad.abs().max().item() > tolerance else done

@@ -16,7 +16,7 @@ CLEAR = 10.0  # times the noise by which an escape must lower the loss
 
 def escape_saddle(origin: Origin, trial: Trial) -> Outcome | None:
     """Look for negative curvature outside the gradient's Krylov space, and follow it."""
-    oracle, point, taylor, line, _, _ = origin
+    oracle, point, taylor, line, *_ = origin
     limit = min(PRODUCTS, taylor.max_products(2) - 1)
     trial.krylov.release()  # two bases would exceed the memory budget
     if limit < 1:

@@ -1,15 +1,17 @@
 """The default method's shortcut: one adaptive cubic Newton step from x_f, in a preconditioner's norm."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...protocol import Oracle, Point, Preconditioner
-from ..base import Status
+from ...protocol import Oracle, Point, Preconditioner, Product
+from ..base import Sequence, Status
 from ..line_search import LineSearch
+from ..no_minimum import follow_fading
 from .acceptance import MAX_TRIALS, attempt, newly_held
 from .saddle import escape_saddle
-from .stop import MAX_IDLE, NO_STEP, Stagnation, finish
+from .stop import MAX_IDLE, NO_STEP, UNSETTLED, Doubts, finish, probed, separation
 from .trial import Origin, Outcome, Trial, first_M, solve
 
 MAX_HOLDS = 3  # times that a clamp may send one iteration back to the solve
@@ -17,10 +19,23 @@ MAX_SOLVES = MAX_HOLDS + 3  # and the first, one for a new metric, one for a new
 MISFIT = 1e3  # an eigenvalue that a preconditioner built from the curvature should never leave
 SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
 UNKNOWN = 0.0
+# A last resort is a gradient step whose slope would use up the loss, or a quarter of that, and so on:
+GRADIENT_STEPS, GRADIENT_SHRINK, GRADIENT_GAIN = 5, 4.0, 0.01  # it must gain this share of its aim
 
 
 @dataclass
-class ShortcutMemory(Stagnation):
+class Softened:
+    """A preconditioner whose flat directions have their true curvature."""
+
+    solve: Product
+    damping: float
+    trusted: bool
+    patience: int
+    flat: Product | None
+
+
+@dataclass
+class ShortcutMemory(Doubts):
     """What one shortcut hands to the next. It is kept up to date, since `max_eval` may cut a shortcut short."""
 
     M: float = UNKNOWN
@@ -29,12 +44,20 @@ class ShortcutMemory(Stagnation):
     scaling_wait: int = 0  # iterations until the scaling may be examined again
 
 
-def take_shortcut(oracle: Oracle, point: Point, memory: ShortcutMemory, progress: float, tolerance: float) -> Outcome:
+def take_shortcut(
+    oracle: Oracle, point: Point, memory: ShortcutMemory, sequence: Sequence, tolerance: float
+) -> Outcome:
     """Solve the model, and either stop or take its step. What the solve inherited gets the blame for a failure:
     first the metric, then M. Each is renewed once, and then the shortcut gives up.
     """
-    origin = Origin(oracle, point, oracle.expand(point), LineSearch(oracle, point), progress, tolerance)
+    line = LineSearch(oracle, point)
+    origin = Origin(oracle, point, oracle.expand(point), line, sequence.progress, tolerance, sequence.x0)
+    if (separated := separation(origin, memory)) is not None:
+        return separated
     metric = origin.taylor.preconditioner(memory.products, refresh=False)
+    careful = memory.faded or memory.ceiling < math.inf  # old curvature could hide the parameters that are wrong
+    if careful and metric is not None:
+        metric = origin.taylor.preconditioner(0, refresh=True) or metric
     structured = metric is not None
     if metric is None and memory.scale is not None:
         metric = origin.taylor.scaling(memory.scale)
@@ -49,17 +72,23 @@ def take_shortcut(oracle: Oracle, point: Point, memory: ShortcutMemory, progress
         return better is not None
 
     for _ in range(MAX_SOLVES):
-        outcome, trial = Outcome(point), solve(origin, metric, free, memory.M)
+        outcome, trial = (
+            Outcome(point),
+            solve(origin, _softened(metric, memory.softness), free, memory.M, memory.ceiling),
+        )
         memory.M, memory.products = trial.M, trial.krylov.size
         indefinite |= trial.indefinite(origin)
         final = trial.at_rounding_level()
-        if _doubts_metric(origin, trial, memory, structured, final) and renew_metric():
+        if _doubts_metric(origin, trial, memory, structured, final or memory.faded) and renew_metric():
             continue
-        if final:
+        if final or memory.faded:
             trial.grow_until_tight()
             trial, memory.products = trial.with_M(trial.M), trial.krylov.size
         if trial.proves_minimum():
             outcome = _finish(origin, trial, memory)
+            break
+        if memory.faded and free is None and (probe := follow_fading(oracle, point, trial.s)) is not None:
+            outcome, memory.faded = probed(origin, probe), False
             break
         found = _search(origin, trial, memory, may_hold=holds < MAX_HOLDS)
         if isinstance(found, Tensor):
@@ -68,6 +97,7 @@ def take_shortcut(oracle: Oracle, point: Point, memory: ShortcutMemory, progress
         outcome, indefinite = found, indefinite or found.indefinite or trial.indefinite(origin)
         if outcome.status is Status.RUNNING:
             memory.count(origin, trial, outcome)
+            memory.faded = outcome.faded
             if not memory.stagnant:
                 break
         if renew_metric():
@@ -80,6 +110,13 @@ def take_shortcut(oracle: Oracle, point: Point, memory: ShortcutMemory, progress
     else:
         outcome = _give_up(origin, trial, memory, Outcome(point))
     return outcome._replace(indefinite=indefinite or outcome.indefinite or trial.indefinite(origin))
+
+
+def _softened(metric: Preconditioner | None, softness: float) -> Preconditioner | None:
+    if metric is None or metric.flat is None or not softness:
+        return metric
+    solve, flat = metric.solve, metric.flat
+    return Softened(lambda v: solve(v) + softness * flat(v), metric.damping, metric.trusted, metric.patience, flat)
 
 
 def _search(origin: Origin, trial: Trial, memory: ShortcutMemory, may_hold: bool) -> Outcome | Tensor:
@@ -120,7 +157,7 @@ def _fitted_metric(origin: Origin, memory: ShortcutMemory, structured: bool) -> 
 
 
 def _finish(origin: Origin, trial: Trial, memory: ShortcutMemory) -> Outcome:
-    outcome = finish(origin, trial, memory.idle)
+    outcome, memory.faded = finish(origin, trial, memory), False
     if outcome.indefinite:  # it left a saddle
         memory.M = UNKNOWN
     elif outcome.status is Status.RUNNING:
@@ -135,10 +172,29 @@ def _give_up(origin: Origin, trial: Trial, memory: ShortcutMemory, outcome: Outc
     memory.M, memory.products = first_M(origin, trial.krylov), trial.krylov.size
     trial = trial.with_M(memory.M)
     if trial.proves_minimum():
+        refinements = memory.refinements
         outcome = _finish(origin, trial, memory)
-        if outcome.status is not Status.RUNNING:
+        if outcome.status is not Status.RUNNING or outcome.decrease > origin.line.noise:
+            return outcome
+        if memory.refinements > refinements:
+            memory.idle, memory.window = 0, 0
             return outcome
     elif not origin.oracle.convex and trial.free is None and (escape := escape_saddle(origin, trial)) is not None:
         memory.M, memory.idle, memory.window = UNKNOWN, 0, 0
         return escape
-    return outcome._replace(status=Status.STALLED, reason=NO_STEP)
+    elif trial.free is None and (descent := _gradient_step(origin)) is not None:
+        memory.M, memory.scale, memory.idle, memory.window = UNKNOWN, None, 0, 0
+        return descent
+    rounding = origin.oracle.convex or memory.softness or memory.refinements
+    return outcome._replace(status=Status.STALLED, reason=UNSETTLED if rounding else NO_STEP)
+
+
+def _gradient_step(origin: Origin) -> Outcome | None:
+    """Newton's model is of no use on a kink, such as that of a norm at zero. The gradient may still lead off it."""
+    oracle, point, _, line, *_ = origin
+    for shrinks in range(GRADIENT_STEPS if oracle.consistent and point.grad_norm > 0 and point.loss else 0):
+        aim = abs(point.loss) / GRADIENT_SHRINK**shrinks
+        end = oracle.evaluate(point.x - point.grad / point.grad_norm * (aim / point.grad_norm))
+        if end.finite and point.loss - end.loss > max(GRADIENT_GAIN * aim, line.noise):
+            return Outcome(end, decrease=point.loss - end.loss, noise=line.noise)
+    return None

@@ -3,7 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from ...protocol import Point
+from ..accuracy import gradient_cancels, hidden_descent, step_is_small, typical_size
 from ..base import Status
+from ..no_minimum import SEPARATED, Probe, follow_fading, looks_separated, scale_up
 from ..rounding import vanished
 from ..stopping import curvature_holds
 from .saddle import escape_saddle
@@ -15,6 +18,12 @@ VANISHED_UNITS, VANISHED_GAIN = 32.0, 0.1  # a loss down to the rounding of its 
 # A run crawls, as along a kink, if a window of iterations gains these shares of the least decrement and of the loss:
 WINDOW, CRAWL_OF_DECREMENT, CRAWL_OF_LOSS = 24, 1e-3, 1e-6
 NO_STEP = "no step lowers the loss, though Newton's model expects one to: it may have a kink here, or be noisy"
+UNSETTLED = (
+    "rounding errors leave some parameters unsettled, as they do when features are nearly collinear or of very "
+    "different sizes. Centre and scale the features, or use float64"
+)
+FINER, MAX_REFINEMENTS = 1e3, 8  # each time that a parameter is found wrong, the decrement must fall this much further
+SCALING_SPACING = 3.0  # the loss must fall by this factor between two tests for complete separation
 
 
 @dataclass
@@ -48,9 +57,35 @@ class Stagnation:
         return self.window >= WINDOW or self.idle >= MAX_IDLE
 
 
-def finish(origin: Origin, trial: Trial, idle: int) -> Outcome:
-    """The decrement is at rounding level. Take the last step, and rule out a saddle and a fading curvature."""
-    oracle, point, taylor, line, progress, _ = origin
+@dataclass
+class Doubts(Stagnation):
+    """What the stop has found wanting so far."""
+
+    ceiling: float = math.inf  # on the decrement, since some parameters were wrong at the rounding level of the loss
+    refinements: int = 0  # times that it was lowered
+    softness: float = 0.0  # the inverse of the true curvature in the directions that the preconditioner takes for flat
+    faded: bool = False  # as the latest step's outcome
+    next_scaling: float = math.inf  # the loss from which the parameters may be scaled up again
+
+
+def probed(origin: Origin, probe: Probe) -> Outcome:
+    status, reason = (Status.STALLED, SEPARATED) if probe.endless else (Status.RUNNING, "")
+    return Outcome(probe.point, status, probe.decrease, origin.line.noise, reason=reason)
+
+
+def separation(origin: Origin, doubts: Doubts) -> Outcome | None:
+    """End at once if the parameters classify every row rightly, and only their size is left to grow."""
+    oracle, point = origin.oracle, origin.point
+    if point.loss > doubts.next_scaling or not oracle.consistent or not looks_separated(point):
+        return None
+    probe = scale_up(oracle, point, origin.progress)
+    doubts.next_scaling = point.loss / SCALING_SPACING
+    return probe and probed(origin, probe)
+
+
+def finish(origin: Origin, trial: Trial, doubts: Doubts) -> Outcome:
+    """The decrement is at rounding level. Take the last step, and rule out all else that makes a decrement small."""
+    oracle, point, taylor, line, progress, *_ = origin
     if trial.free is not None:
         return Outcome(point, Status.STALLED, reason="the closure's clamp is active; constraints are not supported")
     done = Outcome(point, Status.CONVERGED, noise=line.noise, reason="Newton's decrement is at rounding level")
@@ -58,15 +93,52 @@ def finish(origin: Origin, trial: Trial, idle: int) -> Outcome:
         end = oracle.evaluate(point.x + trial.s)
         first, last = line.slopes(end)
         rise = end.loss - point.loss if oracle.consistent else 0.0
-        if end.finite and progress > 0 and rise <= line.noise and first + last < 0:
-            done = done._replace(point=end, decrease=-(first + last) / 2)
-        if not oracle.convex and (not last > first / 2 or taylor.accuracy > oracle.eps):
-            holds, far = curvature_holds(oracle, taylor, trial.s, trial.solution.curvature, trial.test.level)
-            if not holds:
-                slopes = line.slopes(far)
-                if (decrease := line.decrease(far, *slopes)) > 0 and idle < 2 * MAX_IDLE:
-                    far, decrease, _ = line.refine(far, decrease, *slopes)
-                    return Outcome(far, decrease=decrease, noise=line.noise)
-                reason = "the curvature here does not last: the loss may have a kink"
-                return Outcome(point, Status.STALLED, reason=reason)
+        stepped = done
+        if end.finite and rise <= line.noise and first + last < 0:
+            stepped = done._replace(point=end, decrease=-(first + last) / 2)
+        doubtful = not oracle.convex and (not last > first / 2 or taylor.accuracy > oracle.eps)
+        if doubtful and (kink := _kink(origin, trial, doubts.idle)) is not None:
+            return kink
+        if (unsettled := _unsettled(origin, trial, doubts, stepped, end)) is not None:
+            return unsettled
+        done = stepped if progress > 0 else done
+    hidden = hidden_descent(oracle, taylor, trial.metric, done.point, max(abs(point.loss), progress))
+    if hidden is not None:
+        lower, curvature = hidden
+        doubts.softness = 1 / curvature
+        return Outcome(lower, decrease=point.loss - lower.loss, noise=line.noise)
     return done if oracle.convex else escape_saddle(origin, trial) or done
+
+
+def _kink(origin: Origin, trial: Trial, idle: int) -> Outcome | None:
+    """What to do if the curvature does not last beyond the step."""
+    oracle, point, taylor, line, *_ = origin
+    holds, far = curvature_holds(oracle, taylor, trial.s, trial.solution.curvature, trial.test.level)
+    if holds:
+        return None
+    slopes = line.slopes(far)
+    if (decrease := line.decrease(far, *slopes)) > 0 and idle < 2 * MAX_IDLE:
+        far, decrease, _ = line.refine(far, decrease, *slopes)
+        return Outcome(far, decrease=decrease, noise=line.noise)
+    return Outcome(point, Status.STALLED, reason="the curvature here does not last: the loss may have a kink")
+
+
+def _unsettled(origin: Origin, trial: Trial, doubts: Doubts, stepped: Outcome, end: Point) -> Outcome | None:
+    """What to do if the loss is right but some parameter is not: go on, to a smaller decrement."""
+    oracle, point, taylor, *_ = origin
+    value = trial.test.read(trial.krylov)[0]
+    if trial.test.nothing_to_gain(value):
+        return None
+    typical = typical_size(point.x, origin.start)
+    small = step_is_small(oracle, point.x, trial.s, typical)
+    settled = small and gradient_cancels(oracle, taylor, (end if end.finite else point).grad, typical)
+    if not (settled and oracle.convex) and (probe := follow_fading(oracle, point, trial.s)) is not None:
+        stepped, settled = probed(origin, probe), False
+        if probe.endless:
+            return stepped
+    if settled:
+        return None
+    if doubts.refinements >= MAX_REFINEMENTS:
+        return stepped._replace(status=Status.STALLED, reason=UNSETTLED)
+    doubts.ceiling, doubts.refinements = min(doubts.ceiling, value) / FINER, doubts.refinements + 1
+    return stepped._replace(status=Status.RUNNING, reason="")

@@ -29,6 +29,7 @@ class Origin(NamedTuple):
     line: LineSearch
     progress: float  # the fall in the loss so far
     tolerance: float  # the user's tolerance_change, or 0
+    start: Tensor  # of the run
 
 
 class Outcome(NamedTuple):
@@ -39,6 +40,7 @@ class Outcome(NamedTuple):
     ratio: float = 0.0  # a lower bound on L_2
     reason: str = ""
     indefinite: bool = False  # f was seen not to be convex
+    faded: bool = False  # the step gained little, and met less curvature than the model had
 
 
 class Trial(NamedTuple):
@@ -67,16 +69,16 @@ class Trial(NamedTuple):
         return clearly_indefinite(self.krylov, origin.taylor.accuracy, self.test.damping)
 
 
-def solve(origin: Origin, metric: Preconditioner | None, free: Tensor | None, M: float) -> Trial:
+def solve(origin: Origin, metric: Preconditioner | None, free: Tensor | None, M: float, ceiling: float) -> Trial:
     """Grow a basis until the model's minimiser in it is good enough for this stage of the run. M = 0 is unknown."""
-    oracle, point, taylor, _, progress, tolerance = origin
+    oracle, point, taylor, _, progress, tolerance, _ = origin
 
     def held(operator: Product) -> Product:
         return operator if free is None else lambda v: operator(v * free) * free
 
     g, limit = point.grad if free is None else point.grad * free, taylor.max_products(1 if metric is None else 2)
-    krylov = Lanczos(held(taylor.hvp), g, limit, held(metric.solve) if metric else None)
-    test = Decrement(oracle, taylor, metric, progress, tolerance)
+    test = Decrement(oracle, taylor, metric, progress, tolerance, ceiling)
+    krylov = Lanczos(held(taylor.hvp), g, limit, held(metric.solve) if metric else None, test.noise)
 
     def enough() -> bool:
         value, tight = test.read(krylov)

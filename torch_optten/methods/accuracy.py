@@ -1,0 +1,70 @@
+"""Whether the parameters are right, once the loss is.
+
+The loss is a sum, so it cannot show an error in a parameter that only a small part of it depends on.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..protocol import Oracle, Point, Preconditioner, Taylor, dot
+from .rounding import loss_noise
+
+STEP_DOUBLE, STEP_SINGLE = 1e-5, 1e-2  # the last Newton step, relative to each parameter; what it leaves is smaller
+LEAST_TYPICAL = 1e-3  # share of the mean size that counts as typical where most parameters are zero
+SIZE_PROBES = 4  # estimates of a sum's size; each is a hundred times too small for one coordinate in a hundred
+FLAT_SLOPE_UNITS = 8.0  # rounding units of the gradient from which its part in a flat direction is looked into
+FLAT_REACH, FLAT_SHARE = (
+    0.1,
+    0.1,
+)  # that look aims at this share of the loss at most, and must gain this share of its aim
+
+
+def tolerance(oracle: Oracle) -> float:
+    return STEP_DOUBLE if oracle.eps <= torch.finfo(torch.float64).eps else max(STEP_SINGLE, 100 * oracle.eps)
+
+
+def typical_size(x: Tensor, start: Tensor) -> float:
+    """What a parameter near zero is measured against."""
+    sizes = torch.maximum(x.abs(), start.abs())
+    return max(sizes.median().item(), LEAST_TYPICAL * sizes.mean().item())
+
+
+def step_is_small(oracle: Oracle, x: Tensor, s: Tensor, typical: float) -> bool:
+    return not bool((s.abs() > x.abs().add_(typical).mul_(tolerance(oracle))).any())
+
+
+def gradient_cancels(oracle: Oracle, taylor: Taylor, grad: Tensor, typical: float) -> bool:
+    """Whether each entry of `grad` is small beside the terms that it is the sum of, where those are known.
+
+    Unlike Newton's step, this does not rest on a preconditioner, whose curvature may be out of date.
+    """
+    left = grad.abs().div_(tolerance(oracle))
+    for probe in range(SIZE_PROBES):
+        sizes = taylor.term_sizes(probe, typical)
+        if sizes is None or not bool((left.sub_(sizes) > 0).any()):
+            return True
+    return False
+
+
+def hidden_descent(
+    oracle: Oracle, taylor: Taylor, metric: Preconditioner | None, point: Point, size: float
+) -> tuple[Point, float] | None:
+    """A lower point along the directions that `metric` took for flat, and their true curvature.
+
+    Columns that are nearly collinear look as flat as those that are exactly so. Only the loss can tell them apart.
+    """
+    if metric is None or metric.flat is None:
+        return None
+    direction = metric.flat(point.grad)
+    slope = dot(direction, point.grad)
+    if not slope > (FLAT_SLOPE_UNITS * oracle.eps) ** 2 * size:
+        return None
+    curvature = max(dot(direction, taylor.hvp(direction)) / slope, oracle.eps**2)
+    t = min(1 / curvature, FLAT_REACH * size / slope)
+    least = max(FLAT_SHARE * t * slope, loss_noise(oracle, point), oracle.eps * size)
+    if not least < t * slope / 2 < math.inf:
+        return None
+    lower = oracle.evaluate(point.x - t * direction)
+    return (lower, curvature) if lower.finite and point.loss - lower.loss > least else None
