@@ -125,7 +125,7 @@ def fit(problem):
 
 
 def judge(problem, opt, coefficients):
-    """The verdict, and the error: of each standardised coefficient, relative to the larger of itself and a typical one."""
+    """The verdict, and the worst error of a standardised coefficient, relative to itself plus a typical one."""
     centre = np.median(problem.core, 0)
     design = np.c_[np.ones(len(problem.y)), (problem.core.astype(LONG) - centre) / problem.spread]
     if not problem.penalty and _separable(problem, design):

@@ -116,11 +116,18 @@ class Polynomial(NamedTuple):
     hvp: Product  # its Hessian at z + s
 
 
+class Flat(NamedTuple):
+    """A basis N of the directions in which a preconditioner saw no curvature, and assumed some."""
+
+    reduce: Product  # v -> N^T v
+    expand: Product  # c -> N c
+
+
 class Preconditioner(Protocol):
     damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
     trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
     patience: int  # products after which a better preconditioner would have paid for itself
-    flat: Product | None  # v -> N N^T v for the directions N in which it saw no curvature and assumed some, if any
+    flat: Flat | None
 
     def solve(self, v: Tensor) -> Tensor:
         """P^-1 v."""
@@ -145,6 +152,9 @@ class Taylor(Protocol):
     def equilibrate(self, scale: Tensor | None) -> Tensor | None:
         """A scale under which the rows of H have like norms, or None if `scale` is good enough."""
 
+    def probed(self) -> Preconditioner | None:
+        """The whole Hessian as a preconditioner, if there are so few parameters that products can give it."""
+
     def term_sizes(self, probe: int, typical: float) -> Tensor | None:
         """An estimate of the size of the terms in each entry of the gradient, or None if they are not known.
 
@@ -163,3 +173,6 @@ class Oracle(Protocol):
     def evaluate(self, x: Tensor) -> Point: ...
 
     def expand(self, point: Point) -> Taylor: ...
+
+    def penalty_gradient(self, x: Tensor) -> Tensor:
+        """The gradient of as much of an L2 penalty as the loss is known to have."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..precondition.equilibration import Scaling, equilibrate
 from ..precondition.policy import Preconditioning
+from ..precondition.probed import MAX_PARAMETERS, probe_hessian
 from ..protocol import Counts, Level, OutOfEvaluations, Point, Polynomial, Preconditioner, Product, probe_vector
 from ..ranks import Ranks
 from ..structure.objective import Objective
@@ -62,6 +63,10 @@ class EngineOracle:
             self._latest = (point, [])
             self.counts.oracle_calls += 1
         return Expansion(self, point, self._latest[1])
+
+    def penalty_gradient(self, x: Tensor) -> Tensor:
+        engine = self.engine
+        return self.mean(lambda: engine.ridge * x, x) if isinstance(engine, Objective) else torch.zeros_like(x)
 
     def mean(self, compute: Callable[[], Tensor], like: Tensor, count: int = 1) -> Tensor:
         if self.ranks.group is None:
@@ -125,6 +130,13 @@ class Expansion:
 
     def equilibrate(self, scale: Tensor | None) -> Tensor | None:
         return equilibrate(self.hvp, self.point.x, scale, self.max_products(0) // 2)
+
+    def probed(self) -> Preconditioner | None:
+        oracle, x = self._oracle, self.point.x
+        exact = oracle.consistent and self._differences is None and self.accuracy <= oracle.eps
+        if not exact or len(x) > min(MAX_PARAMETERS, self.max_products(0) // 2):
+            return None
+        return probe_hessian(self.hvp, x, self.accuracy)
 
     def term_sizes(self, probe: int, typical: float) -> Tensor | None:
         """The terms are added up as the gradient's are: first as they stand, then with random factors."""

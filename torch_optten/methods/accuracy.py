@@ -57,10 +57,11 @@ def hidden_descent(
     """
     if metric is None or metric.flat is None:
         return None
-    direction = metric.flat(point.grad)
-    slope = dot(direction, point.grad)
+    part = metric.flat.reduce(point.grad)
+    slope = dot(part, part)
     if not slope > (FLAT_SLOPE_UNITS * oracle.eps) ** 2 * size:
         return None
+    direction = metric.flat.expand(part)
     curvature = max(dot(direction, taylor.hvp(direction)) / slope, oracle.eps**2)
     t = min(1 / curvature, FLAT_REACH * size / slope)
     least = max(FLAT_SHARE * t * slope, loss_noise(oracle, point), oracle.eps * size)

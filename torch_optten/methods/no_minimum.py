@@ -21,7 +21,7 @@ VANISHED = 1e-8  # share of its scale at which it is left
 MOVED = 1e-3  # share of itself by which a step must change a parameter for that to be on its way to infinity
 LEAST_LEFT, MOST_LEFT = 0.1, 0.9  # of the slope after a Newton step on fading curvature; exp(-t) leaves 0.37
 BEYOND = 40.0  # Newton steps after which exp(-t) is below rounding
-RESTORING, CLEAN = 0.3, 0.01  # shares of the first slope there: above one a minimum is near, below the other none is
+RESTORING, CLEAN = 0.3, 1e-3  # shares of the first slope there: above one a minimum is near, below the other none is
 STRAIGHT = 10.0  # a line's intercept counts if it is this many times its error, and no more times below its values
 STRIDE, MAX_STRIDES = 16.0, 64  # enough to pass the largest float32, which some files use for missing values
 REAL_GAIN = 100.0  # times the fading part of the loss, from which a decrease must come from another part
@@ -94,8 +94,11 @@ def follow_fading(oracle: Oracle, point: Point, s: Tensor) -> Probe | None:
         return None
     # An error in d gives a slope in proportion to t. A real one has an intercept.
     intercept, error = 2 * one - two, abs(one - 2 * two + three)
-    if intercept > max(STRAIGHT * error, abs(one) / STRAIGHT):
-        root, slope = at(math.log(-first / intercept))
+    penalty = dot(oracle.penalty_gradient(far.x), d)
+    if penalised := penalty > abs(one) / STRAIGHT:
+        intercept = max(intercept, penalty / BEYOND)
+    if penalised or intercept > max(STRAIGHT * error, abs(one) / STRAIGHT):
+        root, slope = at(max(1.0, math.log(-first / intercept)))
         lower = slope < intercept and root.loss <= point.loss + loss_noise(oracle, point)
         return Probe(root if lower else near, gain, endless=False)
     if one < 0:
@@ -105,6 +108,7 @@ def follow_fading(oracle: Oracle, point: Point, s: Tensor) -> Probe | None:
                 break
             far = there
         decrease = point.loss - far.loss
-        if slope != 0 and decrease > max(REAL_GAIN * gain, RESOLVED * loss_noise(oracle, point)):
-            return Probe(far, decrease, endless=False)
+        constant = error < CLEAN * -intercept
+        if slope != 0 and (constant or decrease > max(REAL_GAIN * gain, RESOLVED * loss_noise(oracle, point))):
+            return Probe(far, max(decrease, gain), endless=False)
     return Probe(near, gain, endless=True) if one <= CLEAN * -first else None

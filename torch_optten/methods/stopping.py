@@ -91,8 +91,12 @@ class Decrement:
             self.level = max(self.level, min(level, self._ceiling))
         if self.level < value and norm(s) <= math.sqrt(eps) * norm(x):  # the loss is near 0: x's rounding decides
             self._refined = True
-            jitter = x * probe_vector(x, seed=0).sign()
+            jitter = x * probe_vector(x, seed=0)
             self.allow_for((X_UNITS * eps) ** 2 * abs(dot(jitter, self._taylor.hvp(jitter))) / 2)
+
+    def expect(self, weakest: float) -> None:
+        """Allow for this ratio of eigenvalues, which an earlier solve has seen."""
+        self._least = min(self._least, weakest / BELOW_SEEN)
 
     def nothing_to_gain(self, value: float) -> bool:
         """Whether the start was the minimum, to the rounding of the gradient. At x = 0 no step is small beside x."""
@@ -129,6 +133,7 @@ def at_minimum(oracle: Oracle, point: Point, progress: float, start: Tensor | No
         return True
     taylor = oracle.expand(point)
     metric = taylor.preconditioner(0, refresh=True)
+    metric = metric or taylor.probed()
     if metric is None and (scale := taylor.equilibrate(None)) is not None:
         metric = taylor.scaling(scale)
     test = Decrement(oracle, taylor, metric, progress)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..protocol import Product, probe_vector
+from ..protocol import Flat, Product, probe_vector
 
 PROBES = 3  # products a sweep, and one more for every two digits of the dimension: no row may seem flat by chance
 SWEEPS = 8  # each halves the logarithm of the spread, so eight level a spread of 1e100
@@ -23,7 +23,7 @@ class Scaling:
     damping: float = 1.0
     trusted: bool = False
     patience: int = sys.maxsize
-    flat: Product | None = None
+    flat: Flat | None = None
 
     def solve(self, v: Tensor) -> Tensor:
         return v * self.scale * self.scale

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..matrices.matrix import reciprocal
-from ..protocol import Product
+from ..protocol import Flat, Product
 from .cholesky import FLAT_CURVATURE, revealing_cholesky
 from .gram import Kind
 
@@ -56,24 +56,33 @@ def factorise(
     if shift_free and kind is Kind.FULL:  # the solve takes the mean out, so it need not be found as a flat direction
         statistics.view(K, size, K, size).diagonal(dim1=1, dim2=3).add_(size_of / K)
     shape = statistics.shape[:2]
-    found = revealing_cholesky(statistics, rounding or damping, damping, penalty.reshape(shape), base.reshape(shape))
+    rounding = rounding or damping
+    if rounding < FLAT_CURVATURE:  # a product in float64 is not centred, so its errors go with the raw columns
+        base = torch.maximum(base, raw[:, skip:])
+    found = revealing_cholesky(statistics, rounding, damping, penalty.reshape(shape), base.reshape(shape))
     return factor | (found or {"inverse": (1 / fallback).nan_to_num_(1.0, 1.0, 1.0)})
 
 
-def flat_part(factors: list[Factor], indices: list[Tensor]) -> Product | None:
-    """v -> N N^T v, for the basis N of the directions in which the factors saw no curvature, if there are any."""
+def flat_part(factors: list[Factor], indices: list[Tensor], size: int) -> Flat | None:
+    """The directions in which the factors saw no curvature, if there are any, in a flat vector of this size."""
     parts = [(index, f["flat"], "shift" in f) for index, f in zip(indices, factors, strict=True) if "flat" in f]
+    widths = [index.numel() // basis.shape[1] * basis.shape[2] for index, basis, _ in parts]
 
-    def project(v: Tensor) -> Tensor:
-        out = torch.zeros_like(v)
+    def reduce(v: Tensor) -> Tensor:
+        found = []
         for index, basis, shift_free in parts:
             V = v[index].to(basis.dtype)
-            V = (V - V.mean(0) if shift_free else V).view(len(basis), -1, basis.shape[1])
-            V = (V @ basis @ basis.mT).view(index.shape)
-            out[index] = (V - V.mean(0) if shift_free else V).to(v.dtype)
+            found.append(((V - V.mean(0) if shift_free else V).view(len(basis), -1, basis.shape[1]) @ basis).flatten())
+        return torch.cat(found).to(v.dtype)
+
+    def expand(c: Tensor) -> Tensor:
+        out = c.new_zeros(size)
+        for (index, basis, shift_free), part in zip(parts, c.split_with_sizes(widths), strict=True):
+            V = (part.to(basis.dtype).view(len(basis), -1, basis.shape[2]) @ basis.mT).view(index.shape)
+            out[index] = (V - V.mean(0) if shift_free else V).to(c.dtype)
         return out
 
-    return project if parts else None
+    return Flat(reduce, expand) if parts else None
 
 
 def solver(factors: list[Factor], indices: list[Tensor], rest: Tensor | None) -> Product:

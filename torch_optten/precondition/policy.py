@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..protocol import Point, Product
+from ..protocol import Flat, Point, Product
 from ..ranks import Ranks
 from ..structure.objective import Objective
 from .blocks import LayerBlocks
@@ -32,7 +32,8 @@ LEAST_PATIENCE = 8
 DAMPING_DOUBLE = 1e-10
 DAMPING_SINGLE_GRAM = 1e-6
 DAMPING_SINGLE = 3e-4
-ROUNDING_SINGLE_DATA = 1e-9  # the curvature that rounding to float32 can give to columns that depend on one another
+# The curvature that rounding can give to columns that depend on one another, if their statistics are in float64:
+ROUNDING_DOUBLE, ROUNDING_SINGLE_DATA = 2e-14, 1e-12
 
 
 @dataclass
@@ -55,7 +56,7 @@ class Metric:
     damping: float
     trusted: bool
     patience: int
-    flat: Product | None = None
+    flat: Flat | None = None
 
 
 class Preconditioning:
@@ -129,8 +130,8 @@ class Preconditioning:
         diagonal, shifted, statistics = blocks.unpack(wanted, self._ranks.mean(local, size, x.device))
         kinds = {block: blocks.kind_for(block, wanted) for block in blocks.rows}
         single = any(blocks.is_single(block, wanted) for block in kinds)
-        rounding = DAMPING_SINGLE_GRAM if single else ROUNDING_SINGLE_DATA if self._single else DAMPING_DOUBLE
-        damping = DAMPING_SINGLE if self._single else rounding
+        rounding = DAMPING_SINGLE_GRAM if single else ROUNDING_SINGLE_DATA if self._single else ROUNDING_DOUBLE
+        damping = DAMPING_SINGLE if self._single else max(rounding, DAMPING_DOUBLE)
         factors = []
         for (block, kind), index, matters in zip(kinds.items(), self._index, shifted.tolist(), strict=True):
             penalty = diagonal[index]
@@ -149,4 +150,4 @@ class Preconditioning:
         in_double = solver(factors, self._index, None if memory.rest is None else memory.rest.to(x.device))
         solve = in_double if x.dtype is torch.float64 else lambda v: in_double(v.double()).to(v.dtype)
         patience = self._patience(self._richer(kind))
-        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, self._index))
+        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, self._index, len(x)))

@@ -134,6 +134,12 @@ class Lanczos:
         t_y = self._vectors @ (self.values * (y @ self._vectors))
         return self._combine(self._pq, t_y).add_(self._r, alpha=self._scale * float(y[-1]))
 
+    def inverse_root(self, least: float) -> Tensor:
+        """Rows R, such that R^T R inverts H on the Ritz vectors whose values are at least `least`."""
+        kept = [i for i, value in enumerate(self.values) if value >= least]
+        weights = self._vectors[:, kept] / np.sqrt([self.values[i] for i in kept])
+        return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]
+
     def release(self) -> None:
         """Free the long vectors. The tridiagonal matrix can still be read."""
         del self._q, self._pq

@@ -67,6 +67,11 @@ class Doubts(Stagnation):
     faded: bool = False  # as the latest step's outcome
     next_scaling: float = math.inf  # the loss from which the parameters may be scaled up again
 
+    @property
+    def careful(self) -> bool:
+        """Whether curvature that is out of date could hide the parameters that are wrong."""
+        return self.faded or self.refinements > 0
+
 
 def probed(origin: Origin, probe: Probe) -> Outcome:
     status, reason = (Status.STALLED, SEPARATED) if probe.endless else (Status.RUNNING, "")
@@ -102,12 +107,20 @@ def finish(origin: Origin, trial: Trial, doubts: Doubts) -> Outcome:
         if (unsettled := _unsettled(origin, trial, doubts, stepped, end)) is not None:
             return unsettled
         done = stepped if progress > 0 else done
-    hidden = hidden_descent(oracle, taylor, trial.metric, done.point, max(abs(point.loss), progress))
-    if hidden is not None:
-        lower, curvature = hidden
-        doubts.softness = 1 / curvature
-        return Outcome(lower, decrease=point.loss - lower.loss, noise=line.noise)
+    if (lower := soften(origin, trial, doubts, done.point)) is not None:
+        return lower
     return done if oracle.convex else escape_saddle(origin, trial) or done
+
+
+def soften(origin: Origin, trial: Trial, doubts: Doubts, point: Point) -> Outcome | None:
+    """If the loss falls from `point` along a direction taken for flat, go there and note its true curvature."""
+    size = max(abs(point.loss), origin.progress)
+    hidden = None if trial.free is not None else hidden_descent(origin.oracle, origin.taylor, trial.metric, point, size)
+    if hidden is None:
+        return None
+    lower, curvature = hidden
+    doubts.softness = max(doubts.softness, 1 / curvature)
+    return Outcome(lower, decrease=origin.point.loss - lower.loss, noise=origin.line.noise)
 
 
 def _kink(origin: Origin, trial: Trial, idle: int) -> Outcome | None:

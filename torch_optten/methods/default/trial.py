@@ -69,7 +69,9 @@ class Trial(NamedTuple):
         return clearly_indefinite(self.krylov, origin.taylor.accuracy, self.test.damping)
 
 
-def solve(origin: Origin, metric: Preconditioner | None, free: Tensor | None, M: float, ceiling: float) -> Trial:
+def solve(
+    origin: Origin, metric: Preconditioner | None, free: Tensor | None, M: float, ceiling: float, weakest: float
+) -> Trial:
     """Grow a basis until the model's minimiser in it is good enough for this stage of the run. M = 0 is unknown."""
     oracle, point, taylor, _, progress, tolerance, _ = origin
 
@@ -78,6 +80,7 @@ def solve(origin: Origin, metric: Preconditioner | None, free: Tensor | None, M:
 
     g, limit = point.grad if free is None else point.grad * free, taylor.max_products(1 if metric is None else 2)
     test = Decrement(oracle, taylor, metric, progress, tolerance, ceiling)
+    test.expect(weakest)
     krylov = Lanczos(held(taylor.hvp), g, limit, held(metric.solve) if metric else None, test.noise)
 
     def enough() -> bool:

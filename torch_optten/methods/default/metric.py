@@ -1,0 +1,103 @@
+"""The norm of a shortcut: which preconditioner it takes, and when a solve puts that in doubt."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...protocol import Flat, Preconditioner, Product
+from ...subproblem.lanczos import Lanczos
+from .stop import MAX_IDLE, Doubts
+from .trial import Origin, Trial
+
+MISFIT = 1e3  # an eigenvalue that a preconditioner built from the curvature should never leave
+SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
+WEAK = 1e-3  # an eigenvalue below this suggests that a direction which the preconditioner took for flat is not
+FLAT_PRODUCTS = 32  # to find the true curvature of those directions
+FLATTER = 1e-4  # below this share of the curvature that the loss confirmed, a direction still counts as flat
+
+
+@dataclass
+class MetricMemory(Doubts):
+    products: int = 0  # of the latest solve
+    scale: Tensor | None = None  # of the diagonal preconditioner, if one was needed
+    scaling_wait: int = 0  # iterations until the scaling may be examined again
+    ill_conditioned: bool = False  # a solve without a preconditioner was
+    probing: bool = False  # so the Hessian is found whole, from products
+    weakest: float = math.inf  # the least ratio of eigenvalues that was seen under this scaling, if it was tiny
+
+
+@dataclass
+class Softened:
+    """A preconditioner whose flat directions have their true curvature."""
+
+    solve: Product
+    damping: float
+    trusted: bool
+    patience: int
+    flat: Flat | None
+
+
+class Metric:
+    """The preconditioner of one shortcut. It comes from the loss's structure if it can, and else from products."""
+
+    def __init__(self, origin: Origin, memory: MetricMemory) -> None:
+        self._origin, self._memory, self._renewable = origin, memory, True
+        taylor = origin.taylor
+        self._own = taylor.preconditioner(memory.products, refresh=False)
+        self._structured = self._own is not None
+        if self._structured and memory.careful:
+            self._own = taylor.preconditioner(0, refresh=True) or self._own
+        if self._own is None and memory.probing:
+            self._own = taylor.probed()
+            self._renewable = self._own is None
+        if self._own is None and memory.scale is not None:
+            self._own = taylor.scaling(memory.scale)
+
+    def preconditioner(self) -> Preconditioner | None:
+        own, softness, taylor = self._own, self._memory.softness, self._origin.taylor
+        if own is None or own.flat is None or not softness:
+            return own
+        solve, (reduce, expand) = own.solve, own.flat
+        limit = min(FLAT_PRODUCTS, taylor.max_products(1) // 2)
+        krylov = Lanczos(lambda c: reduce(taylor.hvp(expand(c))), reduce(taylor.point.grad), limit)
+        krylov.grow(lambda: False)
+        root = krylov.inverse_root(FLATTER / softness)
+        softened = lambda v: solve(v) + expand(root @ reduce(v) @ root)
+        return Softened(softened, own.damping, own.trusted, own.patience, own.flat)
+
+    def in_doubt(self, trial: Trial, final: bool) -> bool:
+        """Whether the solve suggests a metric that no longer fits, or is about to end the run on an unproven one."""
+        krylov, memory, eps = trial.krylov, self._memory, self._origin.oracle.eps
+        if self._own is not None and (self._structured or memory.probing):
+            return (final and not self._own.trusted) or krylov.h_norm > MISFIT or krylov.broken
+        ill_conditioned = abs(krylov.values[0]) < eps ** (1 / 3) * krylov.h_norm
+        memory.ill_conditioned |= ill_conditioned
+        if 0 < krylov.values[0] < math.sqrt(eps) / 2 * krylov.h_norm:
+            memory.weakest = min(memory.weakest, krylov.values[0] / krylov.h_norm)
+        if final:
+            return True
+        memory.scaling_wait -= 1
+        return memory.scaling_wait <= 0 and (krylov.size >= SLOW_SOLVE or ill_conditioned)
+
+    def seems_too_stiff(self, trial: Trial) -> bool:
+        return self._own is not None and self._own.flat is not None and trial.krylov.values[0] < WEAK
+
+    def renew(self) -> bool:
+        """Take a metric built at this point, once. False if the present one is as good."""
+        better, self._renewable = self._fitted() if self._renewable else None, False
+        self._own = better or self._own
+        return better is not None
+
+    def _fitted(self) -> Preconditioner | None:
+        taylor, memory = self._origin.taylor, self._memory
+        if self._structured:
+            return taylor.preconditioner(0, refresh=True)
+        if (memory.ill_conditioned or memory.careful) and (probed := taylor.probed()) is not None:
+            memory.probing, memory.weakest = True, math.inf
+            return probed
+        memory.scaling_wait = MAX_IDLE
+        if (scale := taylor.equilibrate(memory.scale)) is None:
+            return None
+        memory.scale, memory.weakest = scale, math.inf
+        return taylor.scaling(scale)
