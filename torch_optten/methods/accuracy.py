@@ -19,6 +19,7 @@ FLAT_REACH, FLAT_SHARE = (
     0.1,
     0.1,
 )  # that look aims at this share of the loss at most, and must gain this share of its aim
+FLAT_DIGITS = 0.7  # a gain below this power of a rounding unit is left: it moves no output by the tolerance
 
 
 def tolerance(oracle: Oracle) -> float:
@@ -64,7 +65,7 @@ def hidden_descent(
     direction = metric.flat.expand(part)
     curvature = max(dot(direction, taylor.hvp(direction)) / slope, oracle.eps**2)
     t = min(1 / curvature, FLAT_REACH * size / slope)
-    least = max(FLAT_SHARE * t * slope, loss_noise(oracle, point), oracle.eps * size)
+    least = max(FLAT_SHARE * t * slope, loss_noise(oracle, point), oracle.eps**FLAT_DIGITS * size)
     if not least < t * slope / 2 < math.inf:
         return None
     lower = oracle.evaluate(point.x - t * direction)

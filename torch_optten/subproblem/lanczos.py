@@ -134,9 +134,9 @@ class Lanczos:
         t_y = self._vectors @ (self.values * (y @ self._vectors))
         return self._combine(self._pq, t_y).add_(self._r, alpha=self._scale * float(y[-1]))
 
-    def inverse_root(self, least: float) -> Tensor:
-        """Rows R, such that R^T R inverts H on the Ritz vectors whose values are at least `least`."""
-        kept = [i for i, value in enumerate(self.values) if value >= least]
+    def inverse_root(self, least: float, faint: float) -> Tensor:
+        """Rows R, such that R^T R inverts H on the Ritz vectors with a value from `least` and a slope above `faint`."""
+        kept = [i for i, value in enumerate(self.values) if value >= least and abs(self._g[i]) > faint]
         weights = self._vectors[:, kept] / np.sqrt([self.values[i] for i in kept])
         return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]
 

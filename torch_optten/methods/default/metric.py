@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...protocol import Flat, Preconditioner, Product
 from ...subproblem.lanczos import Lanczos
+from ..accuracy import hidden_descent
 from .stop import MAX_IDLE, Doubts
 from .trial import Origin, Trial
 
@@ -14,6 +15,7 @@ MISFIT = 1e3  # an eigenvalue that a preconditioner built from the curvature sho
 SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
 WEAK = 1e-3  # an eigenvalue below this suggests that a direction which the preconditioner took for flat is not
 FLAT_PRODUCTS = 32  # to find the true curvature of those directions
+LEAST_EARLY = 1.5  # far from the minimum, a curvature below this power of a rounding unit may be rounding itself
 FLATTER = 1e-4  # below this share of the curvature that the loss confirmed, a direction still counts as flat
 
 
@@ -62,7 +64,7 @@ class Metric:
         limit = min(FLAT_PRODUCTS, taylor.max_products(1) // 2)
         krylov = Lanczos(lambda c: reduce(taylor.hvp(expand(c))), reduce(taylor.point.grad), limit)
         krylov.grow(lambda: False)
-        root = krylov.inverse_root(FLATTER / softness)
+        root = krylov.inverse_root(FLATTER / softness, self._origin.oracle.eps * math.sqrt(self._origin.size))
         softened = lambda v: solve(v) + expand(root @ reduce(v) @ root)
         return Softened(softened, own.damping, own.trusted, own.patience, own.flat)
 
@@ -80,8 +82,16 @@ class Metric:
         memory.scaling_wait -= 1
         return memory.scaling_wait <= 0 and (krylov.size >= SLOW_SOLVE or ill_conditioned)
 
-    def seems_too_stiff(self, trial: Trial) -> bool:
-        return self._own is not None and self._own.flat is not None and trial.krylov.values[0] < WEAK
+    def soften(self, trial: Trial) -> bool:
+        """If the solve met a weak direction among those taken for flat, note its curvature for the solves to come."""
+        (oracle, point, taylor, *_), memory = self._origin, self._memory
+        if trial.krylov.values[0] >= WEAK or trial.free is not None:
+            return False
+        hidden = hidden_descent(oracle, taylor, self._own, point, self._origin.size)
+        if hidden is None or hidden[1] < oracle.eps**LEAST_EARLY or hidden[1] * memory.softness > WEAK:
+            return False
+        memory.softness = max(memory.softness, 1 / hidden[1])
+        return True
 
     def renew(self) -> bool:
         """Take a metric built at this point, once. False if the present one is as good."""

@@ -11,11 +11,11 @@ from ..no_minimum import follow_fading
 from .acceptance import MAX_TRIALS, attempt, newly_held
 from .metric import Metric, MetricMemory
 from .saddle import escape_saddle
-from .stop import NO_STEP, UNSETTLED, finish, probed, separation, soften
+from .stop import NO_STEP, UNSETTLED, finish, probed, separation
 from .trial import Origin, Outcome, Trial, first_M, solve
 
 MAX_HOLDS = 3  # times that a clamp may send one iteration back to the solve
-MAX_SOLVES = MAX_HOLDS + 3  # and the first, one for a new metric, one for a new M
+MAX_SOLVES = MAX_HOLDS + 4  # and the first, one for a new metric, one for a softer one, one for a new M
 UNKNOWN = 0.0
 # A last resort is a gradient step whose slope would use up the loss, or a quarter of that, and so on:
 GRADIENT_STEPS, GRADIENT_SHRINK, GRADIENT_GAIN = 5, 4.0, 0.01  # it must gain this share of its aim
@@ -40,6 +40,8 @@ def take_shortcut(
         return separated
     metric, old_M, indefinite, free, holds = Metric(origin, memory), memory.M != UNKNOWN, False, None, 0
 
+    may_soften = True
+
     def renew_metric() -> bool:
         nonlocal old_M
         if renewed := metric.renew():
@@ -56,9 +58,9 @@ def take_shortcut(
         final = trial.at_rounding_level()
         if metric.in_doubt(trial, final or memory.faded) and renew_metric():
             continue
-        if not final and metric.seems_too_stiff(trial) and (lower := soften(origin, trial, memory, point)) is not None:
-            outcome, memory.M = lower, UNKNOWN
-            break
+        if not final and may_soften and metric.soften(trial):
+            memory.M, may_soften = UNKNOWN, False
+            continue
         if final or memory.faded:
             trial.grow_until_tight()
             trial, memory.products = trial.with_M(trial.M), trial.krylov.size

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ...protocol import Point
-from ..accuracy import gradient_cancels, hidden_descent, step_is_small, typical_size
+from ..accuracy import gradient_cancels, hidden_descent, step_is_small, tolerance, typical_size
 from ..base import Status
 from ..no_minimum import SEPARATED, Probe, follow_fading, looks_separated, scale_up
 from ..rounding import vanished
@@ -107,20 +107,13 @@ def finish(origin: Origin, trial: Trial, doubts: Doubts) -> Outcome:
         if (unsettled := _unsettled(origin, trial, doubts, stepped, end)) is not None:
             return unsettled
         done = stepped if progress > 0 else done
-    if (lower := soften(origin, trial, doubts, done.point)) is not None:
-        return lower
+    if (hidden := hidden_descent(oracle, taylor, trial.metric, done.point, origin.size)) is not None:
+        lower, curvature = hidden
+        doubts.softness = max(doubts.softness, 1 / curvature)
+        return Outcome(lower, decrease=point.loss - lower.loss, noise=line.noise)
+    if oracle.eps * math.sqrt(doubts.softness) > tolerance(oracle):  # the error that rounding leaves in that direction
+        return done._replace(status=Status.STALLED, reason=UNSETTLED)
     return done if oracle.convex else escape_saddle(origin, trial) or done
-
-
-def soften(origin: Origin, trial: Trial, doubts: Doubts, point: Point) -> Outcome | None:
-    """If the loss falls from `point` along a direction taken for flat, go there and note its true curvature."""
-    size = max(abs(point.loss), origin.progress)
-    hidden = None if trial.free is not None else hidden_descent(origin.oracle, origin.taylor, trial.metric, point, size)
-    if hidden is None:
-        return None
-    lower, curvature = hidden
-    doubts.softness = max(doubts.softness, 1 / curvature)
-    return Outcome(lower, decrease=origin.point.loss - lower.loss, noise=origin.line.noise)
 
 
 def _kink(origin: Origin, trial: Trial, idle: int) -> Outcome | None:

@@ -31,6 +31,11 @@ class Origin(NamedTuple):
     tolerance: float  # the user's tolerance_change, or 0
     start: Tensor  # of the run
 
+    @property
+    def size(self) -> float:
+        """The scale of the loss."""
+        return max(abs(self.point.loss), self.progress)
+
 
 class Outcome(NamedTuple):
     point: Point
