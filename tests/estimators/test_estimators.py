@@ -292,3 +292,12 @@ def test_separation_is_named_after_an_early_stop_and_after_a_warm_start():
         with pytest.warns(UserWarning, match="Perfect separation"):
             fitted.set_params(tol=tol).fit(features, y)
     assert LogisticRegression(C=np.inf, tol=1e-4).fit(3 * X, X[:, 0] + X[:, 1] / 3 > three / 2).n_iter_[0] > 2
+
+
+@pytest.mark.parametrize("family", ["binary", "multinomial"])
+def test_separation_is_named_after_a_warm_start_at_which_the_loss_has_vanished(family):
+    y = X[:, 0] > 0 if family == "binary" else X[:, :3].argmax(1)
+    fitted = ours(family, warm_start=True).fit(X, y)
+    fitted.coef_, fitted.intercept_ = 1e9 * np.eye(len(fitted.coef_), 5), 0 * fitted.intercept_
+    with pytest.warns(UserWarning, match="Perfect separation"):
+        fitted.set_params(C=np.inf).fit(X, y)

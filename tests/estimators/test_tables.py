@@ -79,8 +79,35 @@ def test_a_spread_far_below_its_offset_keeps_its_slope(family, form, offset):
     assert_allclose(fitted.set_params(warm_start=True).fit(given, y).coef_, plain.coef_, rtol=1e-6)
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_a_missing_value_coded_as_zero_does_not_hide_the_offset(form):
+    ids, y = np.c_[np.round(X[:, 0] * 300), X[:, 1:]], TARGETS["poisson"].copy()
+    shifted = ids + [1e15, 0, 0, 0, 0]
+    shifted[0, 0] = y[0] = 0  # the slope is positive, so this row has no loss at the minimum
+    expected = theirs(ours("poisson", False)).fit(ids[1:], y[1:])
+    assert_allclose(ours("poisson", False).fit(form(shifted), y).coef_, expected.coef_, rtol=1e-6)
+
+
 def test_an_offset_that_spoils_the_predictions_is_named():
     ids, y = np.c_[X[:, 1:], np.round(X[:, 0] * 3)], TARGETS["poisson"]
     with pytest.warns(UserWarning, match=r"columns \[4\] vary so little"):
         fitted = ours("poisson").fit(ids + [0, 0, 0, 0, 2.0**52], y)
     assert_allclose(fitted.coef_, theirs(fitted).fit(ids, y).coef_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("big", [1e6, 1e9, 1e10, 1e12])
+def test_a_small_group_gets_its_rate_beside_huge_counts(big):
+    group = np.arange(300) % 3
+    y = np.random.default_rng(0).poisson(np.array([big, 0.1, 3])[group])
+    means = np.array([y[group == k].mean() for k in range(3)])
+    fitted = PoissonRegressor(alpha=0).fit(np.eye(3)[group][:, 1:], y)
+    assert_allclose(fitted.coef_, np.log(means[1:] / means[0]), atol=1e-5)
+
+
+@pytest.mark.parametrize("fill", [1e14, 1e20, 9.97e36])
+def test_one_fill_value_does_not_erase_a_feature(fill):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, 3))
+    y = rng.random(600) < 1 / (1 + np.exp(-x @ [1, -0.5, 0.3]))
+    x[0, 0], y[0] = fill, True  # so this row has no loss at the minimum
+    assert_same_fit(LogisticRegression().fit(x, y), theirs(LogisticRegression()).fit(x[1:], y[1:]), 1e-6)

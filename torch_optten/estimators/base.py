@@ -12,6 +12,7 @@ from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import validate_data
 
 from ..matrices.arrays import as_array
+from ..methods import no_minimum
 from ..methods.base import Status
 from ..monitor import ProgressBar, TensorBoardMonitor
 from ..structure.families import Family
@@ -103,7 +104,8 @@ class LinearEstimator:
 
     def _warn_of(self, fit: LinearFit, has_minimum: bool, least: bool) -> None:
         status = fit.solver.status
-        if not has_minimum and fit.is_separated(early=self.tol is not None or status is Status.RUNNING):
+        early = self.tol is not None or status is not Status.CONVERGED
+        if fit.reason == no_minimum.SEPARATED or (not has_minimum and fit.hides_separation(early)):
             warn(SEPARATED)
         elif status not in (Status.CONVERGED, Status.RUNNING):
             warn(UNCONFIRMED.format(fit.reason))

@@ -16,11 +16,12 @@ from ..matrices.matrix import Matrix
 from ..matrices.sparse import Sparse, canonical, shared_tensor
 from ..methods.base import Settings, Status
 from ..methods.default.method import DefaultMethod
+from ..methods.no_minimum import SEPARATED
 from ..methods.stopping import at_minimum
 from ..precondition.blocks import LayerBlocks
 from ..precondition.policy import Preconditioning
 from ..protocol import Point
-from ..structure.families import Binomial, Family, Poisson, Softmax, Spread, Squared
+from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
 from ..structure.objective import Objective
 from ..structure.terms import FitTerm
@@ -29,8 +30,7 @@ from .offsets import centred
 
 EPS = torch.finfo(torch.float64).eps
 CERTAIN, LIKELY = 15.0, 3.0  # margins, in log-odds
-MOVING, SETTLED = 0.01, 1e-3  # share of a certain row's margin, and change of another's
-REPRODUCE_ITERATIONS = 30
+SEPARATION_ITERATIONS = 100  # as many as a fit has by default
 SPOILT = 1e-7  # change of the loss
 LOGISTIC_CURVATURE = 0.25  # the most that a row's loss has
 NEGLIGIBLE = 1e-8  # a penalty below this share of a column's curvature is too weak to place a redundant coefficient
@@ -59,7 +59,7 @@ class LinearFit:
         (outputs, width), columns = start.shape, X.shape[1]
         if scipy.sparse.issparse(X):
             X = canonical(scipy.sparse.csr_matrix(X, dtype=np.float64))
-        self._intercept, self._penalty = width > columns, penalty
+        self._intercept, self._penalty, self._warm = width > columns, penalty, bool(start[:, -columns:].any())
         self._X, self._offsets = centred(X) if self._intercept else (X, None)
         self._curvature = float(np.average(target, weights=weight)) if family is Poisson else LOGISTIC_CURVATURE
         as_row = lambda array: shared_tensor(np.ascontiguousarray(array)).to(device).unsqueeze(0)
@@ -85,7 +85,7 @@ class LinearFit:
         minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
 
     @property
-    def reason(self) -> str | None:
+    def reason(self) -> str:
         assert self.solver.method is not None
         return self.solver.method.reason
 
@@ -129,26 +129,19 @@ class LinearFit:
             return []
         return np.flatnonzero(EPS * np.abs(self.table()[:, 1:] * self._offsets).max(0) > error).tolist()
 
-    def is_separated(self, early: bool) -> bool:
-        """Whether the loss has no minimum, because some targets can be predicted with certainty.
+    def hides_separation(self, early: bool) -> bool:
+        """Whether the loss has no minimum, though this run could not tell.
 
-        So it is if some direction moves only rows that are certain already. After an `early` stop, rows are less
-        certain than they would become, and the direction must also lower no row's margin.
+        It could not if it stopped `early`, or began where some rows' losses had vanished already. If it predicts any
+        row that surely, a whole run from a cold start decides.
         """
-        x = self._point().x
-        z = self._layer.at(x)
-        margins = self._margins(z)
-        if margins.min().item() >= 0 and margins.max().item() > 0:
-            return True
-        for threshold in (CERTAIN, LIKELY) if early else (CERTAIN,):
-            certain = margins > threshold
-            if bool(certain.any()):
-                moved = self._margins(z - self._reproduced(z, ~certain))
-                settled = not bool((moved[~certain].abs() > SETTLED).any())
-                harmless = threshold == CERTAIN or moved.min().item() >= -SETTLED
-                if settled and harmless and (moved / margins)[certain].abs().max().item() > MOVING:
-                    return True
-        return False
+        if not early and not self._warm:
+            return False
+        if self._largest_margin() <= (LIKELY if early else CERTAIN):
+            return False
+        solver = Solver()
+        minimise(self._engine, torch.zeros_like(self._start), solver, SEPARATION_ITERATIONS, None, lambda: None)
+        return solver.method is not None and solver.method.reason == SEPARATED
 
     def _unheld_columns(self) -> np.ndarray:
         """Those on which the penalty is negligible. It holds any flat direction that involves another column."""
@@ -164,25 +157,12 @@ class LinearFit:
             return table
         return np.column_stack([table[:, 0] + sign * (table[:, 1:] @ self._offsets), table[:, 1:]])
 
-    def _reproduced(self, z: Tensor, kept: Tensor) -> Tensor:
-        """The outputs of the smallest coefficients that give the `kept` margins of z."""
-        weight = kept.to(z.dtype)
-        family = Spread(z, weight) if isinstance(self._family, Softmax) else Squared(z, weight)
-        zeros, solver = torch.zeros_like(self._start), Solver()
-        minimise(
-            Objective([FitTerm(self._layer, family)], zeros), zeros, solver, REPRODUCE_ITERATIONS, None, lambda: None
-        )
-        assert solver.method is not None
-        return self._layer.at(solver.method.state.x_f.x)
-
-    def _margins(self, z: Tensor) -> Tensor:
-        """How far the outputs z are on the right side of each row's target, against each other class."""
-        target = self._family.target
+    def _largest_margin(self) -> float:
+        """How far any row's outputs are on the right side of its target, against any other class."""
+        z, target = self._layer.at(self._point().x), self._family.target
         if isinstance(self._family, Softmax):
-            return z.gather(0, target) - z
-        if isinstance(self._family, Binomial):
-            return z * (2 * target - 1)
-        return torch.where(target > 0, -z.abs(), -z)
+            return (z.gather(0, target) - z).max().item()
+        return (z * (2 * target - 1) if isinstance(self._family, Binomial) else -z * (target == 0)).max().item()
 
     def _point(self) -> Point:
         assert self.solver.method is not None

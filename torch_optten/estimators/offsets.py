@@ -1,7 +1,8 @@
 """Centres the columns whose spread would be lost in their offset, such as identifiers and timestamps.
 
-X w + b rounds at the size of the offset. Subtracting one of a column's own values from it is exact when the others are
-within a factor of two (Sterbenz's lemma), and an intercept makes up for it, so the problem stays the same.
+X w + b rounds at the size of the offset. Subtracting one of a column's own values is exact for those within a factor of
+two of it (Sterbenz's lemma), and an intercept makes up for it, so the problem stays the same. The few other values,
+such as a zero that stands for a missing one, are rounded no more than X w + b would be.
 """
 
 from typing import Any
@@ -9,34 +10,36 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-NARROW = 1e-4  # a range below this share of the offset costs the Hessian half its digits, which repays a copy of X
+NARROW = 1e-4  # a spread below this share of the offset costs the Hessian half its digits, which repays a copy of X
 SAMPLE_ROWS = 32  # these rule out nearly every other column without a pass over X
 
 
 def centred(X: Any) -> tuple[Any, np.ndarray | None]:
     """X minus the offsets, and the offsets, or None if no column needs one. The given X is never modified.
 
-    A sparse X has no duplicate entries. It stays as sparse, since such a column has no zeros.
+    A sparse X has no duplicate entries. It stays sparse, since most of such a column is stored already.
     """
-    sparse, sample = scipy.sparse.issparse(X), X[:: X.shape[0] // SAMPLE_ROWS | 1]
+    (n, d), sparse = X.shape, scipy.sparse.issparse(X)
+    sample = X[:: n // SAMPLE_ROWS | 1]
     if sparse:
-        columns = np.flatnonzero(np.bincount(sample.indices) == sample.shape[0])
-        columns = columns[_narrow(sample[:, columns].toarray())] if len(columns) else columns
+        columns = np.flatnonzero(2 * np.bincount(sample.indices) > sample.shape[0])
+        columns = columns[_offsets(sample[:, columns].toarray()) != 0] if len(columns) else columns
     else:
-        columns = np.flatnonzero(_narrow(sample))
+        columns = np.flatnonzero(_offsets(sample))
     if not len(columns):
         return X, None
-    values = X[:, columns].toarray() if sparse else X[:, columns]
-    narrow = _narrow(values)
-    if not narrow.any():
+    offsets = np.zeros(d)
+    offsets[columns] = _offsets(X[:, columns].toarray() if sparse else X[:, columns])
+    if not offsets.any():
         return X, None
-    offsets = np.zeros(X.shape[1])
-    offsets[columns[narrow]] = np.quantile(values[:, narrow], 0.5, axis=0, method="lower")
-    if sparse:
-        return scipy.sparse.csr_matrix((X.data - offsets[X.indices], X.indices, X.indptr), X.shape), offsets
-    return X - offsets, offsets
+    return X - (scipy.sparse.csr_matrix(offsets)[np.zeros(n, dtype=int)] if sparse else offsets), offsets
 
 
-def _narrow(values: np.ndarray) -> np.ndarray:
-    low, high = values.min(0), values.max(0)
-    return (low > high * (1 - NARROW)) | (high < low * (1 - NARROW))
+def _offsets(values: np.ndarray) -> np.ndarray:
+    """A column's median if all its values are near that, or most are and those vary, unlike an indicator's. Else 0."""
+    rows = len(values)
+    median = np.partition(values, rows // 2, axis=0)[rows // 2]
+    with np.errstate(invalid="ignore", over="ignore"):  # infinities are reported later
+        near = np.abs(values - median) < NARROW * np.abs(median)
+    count = near.sum(0)
+    return np.where((count == rows) | ((2 * count > rows) & (near & (values != median)).any(0)), median, 0)
