@@ -149,7 +149,8 @@ class LinearFit:
         if self._penalty == 0:
             return np.arange(matrix.d)
         norms = matrix.column_norms.cpu().numpy()
-        return np.flatnonzero(norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n) > math.sqrt(self._penalty))
+        columns = np.flatnonzero(norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n) > math.sqrt(self._penalty))
+        return columns if len(columns) > 1 else columns[:0]  # alone, only a constant is redundant, and that is centred
 
     def _shifted(self, table: np.ndarray, sign: int) -> np.ndarray:
         """From the given columns to the centred ones, or back with a `sign` of -1. Only the intercepts differ."""
