@@ -30,11 +30,11 @@ class OptimalTensorOptimizer(ClosureOptimizer):
         order: p, the highest derivative that the paper's steps use.
         shortcuts: False runs Algorithm 4 exactly as printed. It needs `lipschitz`, and `radius` or `eta`.
         lipschitz, radius, M, sigma, eta: the paper's L_p, R, M, sigma and eta.
-        precondition: whether to build a preconditioner from the loss's linear layers.
+        precondition: whether to build a preconditioner from the loss's structure.
         process_group: the ranks of `torch.distributed` whose mean loss is the objective.
         engine: the fastest source of derivatives that may be used: "auto", "linear", "replay", "autograd",
             "streaming" or "finite_differences".
-        memory_budget: bytes for a Lanczos basis, and as many for the kept batches of a closure.
+        memory_budget: bytes for each of a Lanczos basis, a closure's kept batches, the affine maps and a factor.
     """
 
     _name = "OptimalTensorOptimizer"

@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import enum
 import math
+import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -52,6 +54,43 @@ def failing_to(level: Level, what: str) -> Iterator[None]:
         raise EngineFailure(level, f"{what}: {(str(error) or type(error).__name__).splitlines()[0]}") from error
 
 
+class Phase(enum.Enum):
+    CLOSURE = "running the closure"
+    STRUCTURE = "finding the structure"
+    GRADIENTS = "losses and gradients"
+    PRODUCTS = "Hessian-vector products"
+    PRECONDITIONER = "building preconditioners"
+    METHOD = "solving and testing the steps"
+
+
+class Profile:
+    """Where the seconds and the products went, for reports only. `with profile(phase)` pauses the enclosing phase."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[Phase | None, float] = defaultdict(float)
+        self.products: dict[str, int] = defaultdict(int)
+        self._stack: list[Phase | None] = [None]
+        self._since = 0.0
+
+    def __call__(self, phase: Phase | None) -> Profile:
+        self._switch()
+        self._stack.append(phase)
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self._switch()
+        self._stack.pop()
+
+    def _switch(self) -> None:
+        now = time.perf_counter()
+        if self._stack[-1] is not None:
+            self.seconds[self._stack[-1]] += now - self._since
+        self._since = now
+
+
 @dataclass
 class Counts:
     """Running totals of work."""
@@ -60,6 +99,10 @@ class Counts:
     hvps: int = 0
     evaluations: int = 0
     closure_calls: int = 0
+    profile: Profile = field(default_factory=Profile)
+
+    def totals(self) -> dict[str, int]:
+        return {name: count for name, count in vars(self).items() if name != "profile"}
 
 
 def norm(v: Tensor) -> float:

@@ -33,19 +33,26 @@ CLOSED = {  # losses of W (3, 4) and b (3) that must be recognised in closed for
     "residual norm": lambda W, b: torch.linalg.norm(X @ W[0] - y) ** 2 + (classes * b**2).sum(),
     "sequences": lambda W, b: ce(F.linear(X.view(5, 6, 4), W, b).view(-1, 3), labels),
     "batches": lambda W, b: torch.stack([ce(X[i : i + 16] @ W.T, labels[i : i + 16]) for i in (0, 16)]).mean(),
-}
-OPEN = {  # and those that must not
     "soft labels": lambda W, b: ce(F.linear(X, W, b), soft) + bce(X @ W[0], soft[:, 0]),
-    "smoothing": lambda W, b: ce(F.linear(X, W, b), labels, label_smoothing=0.1) + (W.square() + 1).sqrt().sum(),
     "by hand": lambda W, b: F.softplus(-(2 * y - 1) * (X @ W[0] + b[0])).mean() + 0.1 * W.square().sum(),
     "broadcast": lambda W, b: (X @ W[:1].T - y).square().mean(),
-    "concave": lambda W, b: ce(X @ W.T, labels) - 0.1 * W.square().sum(),
-    "spectral": lambda W, b: ce(X @ W.T, labels) + torch.linalg.norm(W, 2) ** 2,
     "softmax down the rows": lambda W, b: F.nll_loss((X @ W.T).log_softmax(0), labels),
-    "scaled": lambda W, b: ce(F.linear(X, W, b) * b.exp(), labels),
-    "network": lambda W, b: bce(torch.tanh(X @ W.T) @ b, y),
     "reshuffled": lambda W, b: ce((X @ W.T).view(3, 30).T, labels),
     "in place": lambda W, b: (X @ W.T).add_(b).mul_(0.5).exp().mean(),
+    "sigmoid": lambda W, b: F.binary_cross_entropy(torch.sigmoid(X @ W[:1].T + b[0]).squeeze(), y),
+    "the formula": lambda W, b: -(y * (p := 1 / (1 + (-X @ W[0]).exp())).log() + (1 - y) * (1 - p).log()).mean(),
+    "log1p": lambda W, b: (torch.log1p((X @ W[0]).exp()) - y * (X @ W[0])).sum(),
+    "picked": lambda W, b: -(0.5 * F.linear(X, W, b)).log_softmax(1)[torch.arange(30), labels].mean(),
+    "einsum": lambda W, b: ce(torch.einsum("nd,kd->nk", X, W / classes[:, None]) + b, labels),
+    "summed": lambda W, b: ce((X[:, None] * W).sum(2) + b, labels),
+    "cox": lambda W, b: ((X @ W[0]).exp().cumsum(0).log() - X @ W[0])[y > 0].sum(),
+}
+OPEN = {  # and those that must not
+    "smoothing": lambda W, b: ce(F.linear(X, W, b), labels, label_smoothing=0.1) + (W.square() + 1).sqrt().sum(),
+    "concave": lambda W, b: ce(X @ W.T, labels) - 0.1 * W.square().sum(),
+    "spectral": lambda W, b: ce(X @ W.T, labels) + torch.linalg.norm(W, 2) ** 2,
+    "scaled": lambda W, b: ce(F.linear(X, W, b) * b.exp(), labels),
+    "network": lambda W, b: bce(torch.tanh(X @ W.T) @ b, y),
 }
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..protocol import Counts, OutOfEvaluations, Point
+from ..protocol import Counts, OutOfEvaluations, Phase, Point
 from ..ranks import Ranks
 from .eager import EAGER
 from .graphs import leads_to
@@ -110,7 +110,8 @@ class ClosureRunner:
         first = self._origin is None
         self._count()
         try:
-            run, batches = self._watched(x, recorder, visit, keep_graph)
+            with self._counts.profile(Phase.CLOSURE):
+                run, batches = self._watched(x, recorder, visit, keep_graph)
         except Exception as error:
             if not self._outside_domain(x, error, closing):
                 raise

@@ -18,6 +18,7 @@ from ..ranks import Ranks
 from . import checkpoint, options
 from .accumulation import Accumulation
 from .record import Record
+from .report import report
 from .solver import Hook, Solver
 from .step import LEAST_CALLS_OTHERWISE, Step
 
@@ -41,7 +42,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def _reset(self, solver: Solver, parameters: Parameters | None, engines: EngineMemory) -> None:
         self._solver, self._parameters, self._engine_memory = solver, parameters, engines
         self._layouts, self._ranks, self._engine_reason = Layouts(), Ranks(self._given_ranks.group), engines.reason
-        self._accumulation = Accumulation()
+        self._accumulation, self._structure = Accumulation(), tuple[str, ...]()
         self._options: options.Options | None = None
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
@@ -89,6 +90,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
+            self._structure = selector.terms or self._structure
             self.state.clear()
             self.state.update(checkpoint.visible(solver, parameters))
 
@@ -132,6 +134,10 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def last(self) -> Record | None:
         """The latest record. None before the first step."""
         return self._solver.last
+
+    def report(self) -> str:
+        """For people: the status, the structure that was found and what stopped more, and where the work went."""
+        return report(self._solver, self._engine_reason, self._structure)
 
     def gap_bound(self, radius: float) -> float:
         """A bound on f(x_f) - f* for convex f, if a minimiser lies within `radius` of the latest start.

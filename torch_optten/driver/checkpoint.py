@@ -51,7 +51,7 @@ def dump(name: str, tensors: list[Tensor], solver: Solver, parameters: Parameter
         "format_version": FORMAT_VERSION,
         "optimizer": name,
         "shapes": _shapes(tensors),
-        "counts": _fields(solver.counts),
+        "counts": solver.counts.totals(),
         "engines": _fields(engines),
         "preconditioner": _fields(solver.preconditioner),
         "last": _fields(solver.last),

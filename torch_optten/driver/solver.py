@@ -1,5 +1,6 @@
 """The loop that runs a method on an oracle. The optimizers and the estimators share it."""
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -15,7 +16,7 @@ from ..engines.oracle import EngineOracle
 from ..methods.base import FLAT, Iteration, Method, Settings, Status
 from ..methods.rounding import loss_noise, vanished
 from ..precondition.policy import PreconditionerMemory
-from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Point, norm
+from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Phase, Point, norm
 from .record import Record
 
 Hook = Callable[[Record], Any]
@@ -83,7 +84,7 @@ class Solver:
     def count_idle_step(self) -> None:
         assert self.last is not None
         self.idle_steps += 1
-        self.last = Record(**vars(self.last) | vars(self.counts))
+        self.last = Record(**vars(self.last) | self.counts.totals())
         self.tick()
 
     def run(self, oracle: EngineOracle, max_iter: int, announce: Callable[[], None]) -> None:
@@ -92,7 +93,7 @@ class Solver:
         assert method is not None
         method.sequence.certified &= oracle.consistent
         self.report(oracle)
-        try:
+        with contextlib.suppress(OutOfEvaluations), self.counts.profile(Phase.METHOD):
             for _ in range(max_iter):
                 if self._finished(method):
                     return
@@ -111,15 +112,13 @@ class Solver:
                 if _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change):
                     _test_if_level(oracle, method, old.x_f)
                     return
-        except OutOfEvaluations:
-            return
 
     def report(self, oracle: EngineOracle, iteration: Iteration | None = None, step_length: float = 0.0) -> None:
         """Bring `last` up to date. Without an iteration, what it says of the latest one stays."""
         assert self.method is not None
         state = self.method.state
         fields = {} if self.last is None else vars(self.last).copy()
-        fields.update(vars(self.counts), iteration=self.iterations, restarts=self.restarts, beta=state.beta)
+        fields.update(self.counts.totals(), iteration=self.iterations, restarts=self.restarts, beta=state.beta)
         fields.update(loss=state.x_f.loss, grad_norm=state.x_f.grad_norm, engine=oracle.engine.level.label)
         if iteration is not None:
             fields.update(kind=iteration.kind, schedule=iteration.schedule, M=iteration.M, step_length=step_length)
@@ -129,8 +128,9 @@ class Solver:
 
     def call_hooks(self) -> None:
         assert self.last is not None
-        for hook in list(self.hooks.values()):
-            hook(self.last)
+        with self.counts.profile(None):
+            for hook in list(self.hooks.values()):
+                hook(self.last)
         self.tick(counted=False)
 
     def tick(self, counted: bool = True) -> None:
@@ -158,7 +158,10 @@ def _audit(oracle: EngineOracle, method: Method) -> None:
     point = method.state.x_f
     if vanished(point, method.sequence.progress, AUDIT_FLOOR * math.sqrt(oracle.accuracy)):
         return
-    if not audit(oracle, point, method.settings.order):
+    before = oracle.counts.hvps
+    sound = audit(oracle, point, method.settings.order)
+    oracle.counts.profile.products["checking the engine"] += oracle.counts.hvps - before
+    if not sound:
         method.sequence.certified = False
         if method.status is Status.STALLED:
             raise EngineFailure(Level.FINITE_DIFFERENCES, "the gradient is not that of the loss", consistent=False)

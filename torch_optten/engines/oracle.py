@@ -13,7 +13,7 @@ from torch import Tensor
 from ..precondition.equilibration import Scaling, equilibrate
 from ..precondition.policy import Preconditioning
 from ..precondition.probed import MAX_PARAMETERS, probe_hessian
-from ..protocol import Counts, Level, OutOfEvaluations, Point, Polynomial, Preconditioner, Product, probe_vector
+from ..protocol import Counts, Level, OutOfEvaluations, Phase, Point, Polynomial, Preconditioner, Product, probe_vector
 from ..ranks import Ranks
 from ..structure.objective import Objective
 from ..structure.terms import FitTerm
@@ -55,7 +55,8 @@ class EngineOracle:
     def evaluate(self, x: Tensor) -> Point:
         self.counts.evaluations += 1
         x = self.rounded(x)
-        return self.ranks.point(x, lambda: self.engine.evaluate(x))
+        with self.counts.profile(Phase.GRADIENTS):
+            return self.ranks.point(x, lambda: self.engine.evaluate(x))
 
     def expand(self, point: Point) -> Expansion:
         """Asking again at the latest point is the same oracle call."""
@@ -92,7 +93,8 @@ class Expansion:
         oracle.counts.hvps += 1
         if self._differences is not None:
             return self._differences.hvp(v)
-        image = oracle.mean(lambda: self._local(v), v)
+        with oracle.counts.profile(Phase.PRODUCTS):
+            image = oracle.mean(lambda: self._local(v), v)
         if (oracle.convex and oracle.engine.level is Level.LINEAR) or math.isfinite(image.sum().item()):
             return image
         # A second derivative can be NaN where the gradient is fine, as that of ||w||^2 is at 0.
@@ -118,7 +120,8 @@ class Expansion:
             oracle.engine.level >= Level.STREAMING and oracle.spare() < STATISTICS_CALLS
         ):
             return None  # its statistics may take a run of the closure
-        metric = oracle.preconditioning.at(self.point, products, refresh)
+        with oracle.counts.profile(Phase.PRECONDITIONER):
+            metric = oracle.preconditioning.at(self.point, products, refresh)
         if metric is None or oracle.convex or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
             return metric
         # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.

@@ -10,13 +10,14 @@ from torch import Tensor
 from ..capture.closure import ClosureRunner, Run
 from ..capture.recorder import Recorder
 from ..matrices.layouts import Layouts
-from ..precondition.blocks import LayerBlocks
 from ..precondition.policy import PreconditionerMemory, Preconditioning, Source
-from ..protocol import Counts, EngineFailure, Level, Point, failing_to
+from ..precondition.summary import Summary
+from ..protocol import Counts, EngineFailure, Level, Phase, Point, failing_to
+from ..structure.discovery import discover
 from ..structure.objective import Objective
 from .checks import agrees
 from .oracle import Engine, EngineOracle
-from .replay import linear_engine, replay_engine
+from .replay import replay_engine
 from .rerun import AutogradEngine, GradientEngine, StreamingEngine
 from .surrogate import Batches, show, surrogate_from
 
@@ -32,6 +33,7 @@ class EngineMemory:
     reason: str = ""
     consistent: bool = True
     tape_agrees: bool = True  # the tape's gradient was never seen to differ from the closure's
+    closed_forms: bool = True  # none was seen to differ from its spelling, as where torch clamps a logarithm
     mismatches: int = 0  # closing runs in a row that contradicted a tape
 
     def demote(self, failure: EngineFailure) -> None:
@@ -61,12 +63,13 @@ class EngineSelector:
         )
         self._parameters, self._ranks = runner.parameters, runner.ranks
         self.reason = memory.reason  # why no faster engine is in use
+        self.terms: tuple[str, ...] = ()  # the structure that was found, in words
 
     def open(self, x: Tensor) -> Run:
         """Run the closure under the recorder. The run's point is that of all ranks."""
         runner = self._runner
         runner.let_ddp_reduce = not self._memory.consistent
-        self._batches = Batches(runner, x)
+        self._batches = Batches(runner, x, self._preferences.memory_budget)
         recorder = Recorder(self._parameters, self._preferences.memory_budget, self._batches.add)
         run = runner.run_everywhere(x, recorder)
         self._tape = recorder.finish()
@@ -130,32 +133,38 @@ class EngineSelector:
                 failure = raised
             reused = not self._ranks.all(not self._layouts.reused, opening.x.device)
             self.forget_layouts()
-            if not reused:  # else the data changed in place, and fresh layouts will do
-                self._memory.demote(failure)
-                self._memory.tape_agrees &= not differs
+            if reused:  # the data may have changed in place, and then fresh layouts will do
+                continue
+            if level is Level.LINEAR and failure.level is Level.REPLAY and self._memory.closed_forms:
+                self._memory.closed_forms = False
+                continue
+            self._memory.demote(failure)
+            self._memory.tape_agrees &= not differs
         raise AssertionError("every failure rules out an engine")
 
     def precondition(self, oracle: EngineOracle, x: Tensor, memory: PreconditionerMemory) -> None:
-        """Give the oracle a preconditioner, if the loss has linear layers.
+        """Give the oracle a preconditioner, if the loss has structure.
 
         A tape that cannot stand in for the closure may still be a good surrogate for its curvature. Not if the
         closure alters the gradient: it may be keeping the steps in a subspace, which a preconditioner would leave.
         """
         if not (self._preferences.precondition and self._memory.consistent and self._memory.tape_agrees):
             return
-        engine, runner, blocks = oracle.engine, self._runner, LayerBlocks()
+        engine, runner, summary = oracle.engine, self._runner, Summary(self._preferences.memory_budget)
         source: Source
         if isinstance(engine, Objective):
-            blocks.add(engine, through_closure=False)
+            with self._counts.profile(Phase.STRUCTURE):
+                summary.add(engine, through_closure=False)
             source = lambda point, visit: visit(engine, point)
         elif self._level is Level.STREAMING:
-            blocks, source = self._batches.blocks, self._batches.show
+            summary, source = self._batches.summary, self._batches.show
         else:
-            surrogate = surrogate_from(self._tape, runner, x, self._layouts.get)
+            surrogate = surrogate_from(self._tape, runner, x, self._layouts.get, self._preferences.memory_budget)
             if surrogate is not None:
-                blocks.add(surrogate, through_closure=True)
+                summary.add(surrogate, through_closure=True)
+                self.terms = surrogate.describe()
             source = lambda point, visit: show(surrogate, runner, point.x, visit)
-        agreed = blocks.agreed(self._ranks, self._parameters)
+        agreed = summary.agreed(self._ranks, self._parameters)
         if agreed is not None:
             oracle.preconditioning = Preconditioning(agreed, source, memory, self._ranks, oracle.convex, oracle.eps)
 
@@ -176,8 +185,15 @@ class EngineSelector:
         def first_point() -> Point:
             with self._runner.randomness.preserved() as drew:
                 if level is Level.LINEAR:
-                    with failing_to(Level.REPLAY, "the tape's linear layers cannot be laid out"):
-                        built.append(linear_engine(self._tape, self._parameters, x, self._layouts.get))
+                    with (
+                        failing_to(Level.REPLAY, "its structure cannot be built"),
+                        self._counts.profile(Phase.STRUCTURE),
+                    ):
+                        budget, closed_forms = self._preferences.memory_budget, self._memory.closed_forms
+                        built.append(
+                            discover(self._tape, self._parameters, x, self._layouts.get, budget, True, closed_forms)
+                        )
+                    self.terms = built[0].describe()
                 if not built or built[0].level is not Level.LINEAR:
                     built[:] = [replay_engine(self._tape, self._parameters)]
                 point = built[0].evaluate(x)
@@ -190,7 +206,7 @@ class EngineSelector:
         levels, closed = zip(*self._ranks.gather([engine.level, engine.closed_form], x.device), strict=True)
         engine.level = Level(int(max(levels)))
         if engine.level > level:
-            self.reason = "no constant matrix meets a parameter"
+            self.reason = "the loss has no structure that can be used"
         return self._oracle(engine, all(closed)), point
 
     def _oracle(self, engine: Engine, convex: bool) -> EngineOracle:

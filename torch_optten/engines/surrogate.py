@@ -9,17 +9,23 @@ from ..capture.closure import ClosureRunner
 from ..capture.recorder import Recorder
 from ..capture.tape import Tape
 from ..matrices.layouts import as_given
-from ..precondition.blocks import LayerBlocks
 from ..precondition.policy import Visit
+from ..precondition.summary import Summary
 from ..protocol import EngineFailure, Level, Point, failing_to
+from ..structure.discovery import discover
+from ..structure.maps import LayOut
 from ..structure.objective import Objective
 from .checks import tolerance
-from .replay import LayOut, linear_engine
 
 
-def surrogate_from(tape: Tape, runner: ClosureRunner, x: Tensor, lay_out: LayOut) -> Objective | None:
+def surrogate_from(tape: Tape, runner: ClosureRunner, x: Tensor, lay_out: LayOut, budget: float) -> Objective | None:
     with contextlib.suppress(EngineFailure), failing_to(Level.AUTOGRAD, "no surrogate"), torch.no_grad():
-        return None if tape.gap() else linear_engine(tape, runner.parameters, x, lay_out, join=lay_out is not as_given)
+        if tape.gap():
+            return None
+        with runner.randomness.preserved():
+            return discover(
+                tape, runner.parameters, x, lay_out, budget, join=lay_out is not as_given, closed_forms=True
+            )
     return None
 
 
@@ -33,19 +39,19 @@ def show(surrogate: Objective | None, runner: ClosureRunner, x: Tensor, visit: V
 class Batches:
     """The tapes of a closure whose batches cannot all be kept. Each is looked at and dropped."""
 
-    def __init__(self, runner: ClosureRunner, x: Tensor) -> None:
-        self._runner, self._x = runner, x
-        self.blocks = LayerBlocks()
+    def __init__(self, runner: ClosureRunner, x: Tensor, budget: float) -> None:
+        self._runner, self._x, self._budget = runner, x, budget
+        self.summary = Summary(budget)
         self._sums: Tensor | None = None  # of the batches' gradients at x, and of their scales
 
     def add(self, tape: Tape) -> None:
         """A tape of the opening run."""
-        surrogate = surrogate_from(tape, self._runner, self._x, as_given)
+        surrogate = surrogate_from(tape, self._runner, self._x, as_given, self._budget)
         if surrogate is None:
-            self.blocks.closed_form = False
+            self.summary.closed_form = False
             return
-        self.blocks.add(surrogate, through_closure=True)
-        if self.blocks.closed_form:
+        self.summary.add(surrogate, through_closure=True)
+        if self.summary.closed_form:
             with torch.no_grad():
                 point = surrogate.evaluate(self._x)
                 sums = torch.stack([point.grad, surrogate.gradient_scale(point)])
@@ -53,14 +59,14 @@ class Batches:
 
     def prove_convex(self, grad: Tensor, accuracy: float) -> bool:
         """Whether they are all known convex losses, and add up to the closure's own gradient."""
-        if not self.blocks.closed_form or self._sums is None:
+        if not self.summary.closed_form or self._sums is None:
             return False
         return bool(((self._sums[0] - grad).abs() <= tolerance(accuracy) * self._sums[1]).all())
 
     def show(self, point: Point, visit: Visit) -> None:
         """One more run of the closure."""
         runner, x = self._runner, point.x
-        look = lambda tape: show(surrogate_from(tape, runner, x, as_given), runner, x, visit)
+        look = lambda tape: show(surrogate_from(tape, runner, x, as_given, self._budget), runner, x, visit)
         recorder = Recorder(runner.parameters, 0, look)
         runner.run(x, recorder)
         look(recorder.finish())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..driver.solver import Solver
-from ..engines.oracle import EngineOracle
+from ..engines.oracle import DEFAULT_MEMORY_BUDGET, EngineOracle
 from ..matrices.layouts import fastest
 from ..matrices.matrix import Matrix
 from ..matrices.sparse import Sparse, canonical, shared_tensor
@@ -18,8 +18,8 @@ from ..methods.base import Settings, Status
 from ..methods.default.method import DefaultMethod
 from ..methods.no_minimum import SEPARATED
 from ..methods.stopping import at_minimum
-from ..precondition.blocks import LayerBlocks
 from ..precondition.policy import Preconditioning
+from ..precondition.summary import Summary
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
@@ -179,10 +179,10 @@ def minimise(
     if not first.finite:
         raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
     solver.start(DefaultMethod, Settings(tolerance_grad=tol), first)
-    blocks = LayerBlocks()
-    blocks.add(engine, through_closure=False)
+    summary = Summary(DEFAULT_MEMORY_BUDGET)
+    summary.add(engine, through_closure=False)
     source = lambda point, visit: visit(engine, point)
-    oracle.preconditioning = Preconditioning(blocks, source, solver.preconditioner, oracle.ranks, True, EPS)
+    oracle.preconditioning = Preconditioning(summary, source, solver.preconditioner, oracle.ranks, True, EPS)
     solver.run(oracle, max_iter, announce)
     method = solver.method
     if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):

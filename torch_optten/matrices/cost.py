@@ -6,9 +6,15 @@ Only ratios of these weights matter, and a wrong one costs time, never accuracy.
 CALLS = 120_000.0  # dispatch and bookkeeping of one Lanczos step
 BUILD_CALLS = 300_000.0  # and of one preconditioner
 ELEMENTWISE = 1.0  # one number through one vector operation
+PART_CALLS = 10_000.0  # dispatch for one part of an affine map
+GATHER = 2.0  # one number read from, or added to, a place that an index names
 FLOP_64 = 0.014  # in a large matrix product
 FLOP_32 = 0.006
 FLOP_CHOLESKY = 0.04
+FLOP_BANDED, FLOP_SPARSE_FACTOR = 0.07, 1.0  # in a banded and in a general sparse factorisation
+SPARSE_FLOP = 6.0  # one multiplication in a product of two sparse matrices, with its bookkeeping
+SCIPY_CALLS = 500_000.0  # the calls for one block of an assembled Hessian
+SOLVES_PER_FACTOR = 8  # before a factor is rebuilt, in a usual fit
 SCAN = 1.5  # looking at a dense entry for the conversion to CSR
 STORE = 15.0  # placing a non-zero in the CSR and in its transpose
 SMALL, NARROW = 1 << 19, 64  # entries, and columns

@@ -23,14 +23,15 @@ class Dense(Matrix):
         (self.n, self.d), self.device = X.shape, X.device
         self._whole = self.n // BANDS * BANDS
         self._tall = X.is_cpu and X.numel() > CHUNK and self.n >= BANDS * self.d
-        self._banded_vectors = X.is_cpu and X.numel() > CHUNK and self.n >= 8 * BANDS and mkl_on_amd()
+        large = X.is_cpu and X.numel() > CHUNK and self.n >= 8 * BANDS
+        self._banded_vectors = large and self._X.stride(1) == 1 and mkl_on_amd()  # bands of columns would be copied
         self._bands = self._X[: self._whole].unflatten(0, (BANDS, self.n // BANDS))
 
     def forward(self, W: Tensor) -> Tensor:
         if not self._banded_vectors or W.shape[0] > 1:
             return torch.mm(W, self._transposed)
         out, whole = W.new_empty(1, self.n), self._whole
-        torch.bmm(self._bands, W.T.expand(BANDS, -1, -1), out=out[0, :whole].view(BANDS, -1, 1))
+        torch.bmm(W.expand(BANDS, -1, -1), self._bands.mT, out=out[0, :whole].view(BANDS, 1, -1))
         if whole < self.n:
             out[:, whole:] = W @ self._transposed[:, whole:]
         return out

@@ -1,78 +1,46 @@
-"""What a preconditioner needs to know of a loss, summed over its batches and ranks: shapes, costs and statistics."""
-
-from __future__ import annotations
+"""Preconditioners that keep a block for each linear layer and the diagonal elsewhere: their costs and statistics."""
 
 import math
-import zlib
-from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
-from ..capture.parameters import Parameters
 from ..matrices import cost
-from ..protocol import Point
-from ..ranks import Ranks
+from ..protocol import Point, norm
 from ..structure.layer import Block
+from ..structure.maps import AffineMap
 from ..structure.objective import Objective
-from ..structure.terms import FitTerm, TapeTerm
 from . import gram
+from .equilibration import term_curvature
 from .gram import Kind
 
 PRODUCTS_PER_SAMPLE = 1.5  # a sample may grow until its Gram matrix costs this many products
-GRAPH_COST = 8.0  # a product through autograd, relative to one in closed form
-MAX_FACTOR_ENTRIES = 1 << 24  # 128 MiB in float64
+BYTES_PER_ENTRY = 32  # of a factor: its statistics, itself and their temporaries, in float64
 FULL_ROWS_SHARE = 0.5  # a row of a softmax informs on several classes at once
+CANCELLED_UNITS = 1e3  # slopes whose sum is within this many rounding units of them cancel
 
 
-@dataclass
 class LayerBlocks:
-    rows: dict[Block, float] = field(default_factory=dict)  # for each layer's coordinates
-    softmax: dict[Block, bool] = field(default_factory=dict)  # whether every loss of them is one
-    product_cost: float = cost.CALLS
-    closed_form: bool = True
-    coupled: set[int] = field(default_factory=set)  # parameters that meet a layer's outputs further up
-    ranks: int = 1
+    def __init__(self, budget: float) -> None:
+        self.rows: dict[Block, float] = {}  # for each layer's coordinates
+        self.softmax: dict[Block, bool] = {}  # whether every loss of them is one
+        self.overlapping = False  # layers share coordinates, so none gets a block
+        self.product_cost, self.ranks, self._curvature_cost, self._budget = cost.CALLS, 1, 0.0, budget
 
-    def add(self, engine: Objective, through_closure: bool) -> None:
-        self.closed_form &= all(isinstance(term, FitTerm) for term in engine.terms)
-        for term in engine.terms:
-            known = isinstance(term, FitTerm)
-            if isinstance(term, TapeTerm):
-                self.product_cost += 3 * cost.CALLS
-                self.coupled.update(term.direct if term.layers else ())
-            for layer in term.layers:
-                block, matrix = layer.block, layer.matrix
-                softmax = isinstance(term, FitTerm) and not term.family.elementwise
-                self.rows[block] = self.rows.get(block, 0) + matrix.n
-                self.softmax[block] = self.softmax.get(block, True) and softmax
-                rowwise = matrix.n * block.outputs * cost.ELEMENTWISE * (1 if known else GRAPH_COST)
-                self.product_cost += (2 * matrix.pass_cost(block.outputs) + rowwise) * (
-                    GRAPH_COST if through_closure else 1
-                )
-
-    def usable(self, parameters: Parameters) -> bool:
-        """Whether the layers say enough about the Hessian. They do not in a network, or where they overlap."""
-        if len(self.rows) == 1 and not self.coupled:
-            return True
-        uses = parameters.zeros()
-        for selection in (part for block in self.rows for part in block if part is not None):
-            selection.of(uses).add_(1)
-        for position in self.coupled:
-            uses[parameters.spans[position]] += 1 + (parameters.tensors[position].dim() > 1)
-        return bool(self.rows) and uses.max().item() <= 1
-
-    def agreed(self, ranks: Ranks, parameters: Parameters) -> LayerBlocks | None:
-        """The layers of all ranks, or None if they do not share a usable one."""
-        self.rows = dict(sorted(self.rows.items(), key=lambda item: repr(item[0])))
-        signature = zlib.crc32(repr([(block, self.softmax[block]) for block in self.rows]).encode())
-        mine = [self.usable(parameters), signature, self.product_cost, sum(self.rows.values())]
-        usable, signatures, costs, totals = zip(*ranks.gather(mine, parameters.device), strict=True)
-        if not all(usable) or len(set(signatures)) > 1:
-            return None
-        if ranks.size > 1:
-            self.rows = dict.fromkeys(self.rows, sum(totals) / len(self.rows))
-        self.product_cost, self.ranks = max(costs), ranks.size
-        return self
+    def add(self, objective: Objective) -> None:
+        known = len(self.rows)
+        for term in objective.map_terms:
+            self._curvature_cost += term.curvature_cost()
+            for layer in term.layer.layers:
+                self.rows[layer.block] = self.rows.get(layer.block, 0) + layer.matrix.n
+                self.softmax[layer.block] = self.softmax.get(layer.block, True) and term.is_softmax_of_layer
+        if len(self.rows) > max(known, 1):
+            uses = torch.zeros_like(objective.ridge)
+            for selection in (part for block in self.rows for part in block if part is not None):
+                selection.of(uses).add_(1)
+            self.overlapping |= uses.max().item() > 1
+        if self.overlapping:
+            self.rows.clear()
 
     def kind_for(self, block: Block, kind: Kind) -> Kind:
         """`kind`, or what stands for it in this block."""
@@ -83,7 +51,8 @@ class LayerBlocks:
     def kinds(self) -> list[Kind]:
         """The distinct kinds that fit in memory, weakest first."""
         distinct = {tuple(self.kind_for(block, kind) for block in self.rows): kind for kind in Kind}
-        return [kind for kind in distinct.values() if kind is Kind.DIAGONAL or self.size(kind) <= MAX_FACTOR_ENTRIES]
+        fitting = [kind for kind in distinct.values() if BYTES_PER_ENTRY * self.size(kind) <= self._budget]
+        return sorted({Kind.DIAGONAL, *(fitting if self.rows else [])})
 
     def shapes(self, kind: Kind) -> list[tuple[int, int, int]]:
         return [gram.shape(self.kind_for(block, kind), block.outputs, block.columns) for block in self.rows]
@@ -101,7 +70,7 @@ class LayerBlocks:
         return gram.is_single(self.kind_for(block, kind), block.outputs, block.columns, self.rows[block])
 
     def build_cost(self, wanted: Kind) -> float:
-        total = cost.BUILD_CALLS + self.product_cost
+        total = cost.BUILD_CALLS + self.product_cost + self._curvature_cost
         for block, rows in self.rows.items():
             kind = self.kind_for(block, wanted)
             if kind is not Kind.DIAGONAL:
@@ -119,21 +88,24 @@ class LayerBlocks:
     def accumulate(self, wanted: Kind, engine: Objective, point: Point, total: Tensor) -> None:
         """Add one engine's statistics to `total`: see `unpack`."""
         diagonal, shifted, parts = self.unpack(wanted, total)
-        diagonal += engine.ridge
-        for term, memo in zip(engine.terms, point.memo, strict=True):
-            if memo is None:
+        diagonal += engine.base_diagonal(point)
+        for term, memo in engine.with_memos(point):
+            with engine.guarded("the tape cannot be differentiated twice"):
+                whole = term_curvature(term, memo).rows
+            if self.overlapping:
+                term.layer.add_adjoint_squared(whole.diagonal, diagonal)
                 continue
-            with engine.guarded("torch.func cannot differentiate the tape twice"):
-                curvatures = term.curvatures(memo, diagonal)
-            for layer, curvature in zip(term.layers, curvatures, strict=True):
+            curvatures = term.layer.layer_curvatures(whole, diagonal)
+            if isinstance(term.layer, AffineMap) and any(len(c.diagonal) > 1 and not c.shift_free for c in curvatures):
+                pairs = zip(curvatures, term.layer.layer_slopes(memo.slope), strict=True)
+                curvatures = [c._replace(shift_free=_sums_to_zero(slope)) for c, slope in pairs]
+            for layer, curvature in zip(term.layer.layers, curvatures, strict=True):
                 if layer.block in parts:
-                    kind = self.kind_for(layer.block, wanted)
+                    kind, single = self.kind_for(layer.block, wanted), self.is_single(layer.block, wanted)
                     if not curvature.shift_free:
                         shifted[list(parts).index(layer.block)] = 1
                     rows = self.sample_size(layer.block, kind) * layer.matrix.n / self.rows[layer.block]
-                    parts[layer.block] += gram.statistics(
-                        kind, layer.matrix, curvature, rows, self.is_single(layer.block, wanted)
-                    )
+                    parts[layer.block] += gram.statistics(kind, layer.matrix, curvature, rows, single)
 
     def unpack(self, wanted: Kind, total: Tensor) -> tuple[Tensor, Tensor, dict[Block, Tensor]]:
         """The diagonal outside the layers; for each block, whether a shift matters, and its statistics."""
@@ -141,3 +113,8 @@ class LayerBlocks:
         sizes = [len(shapes), *map(math.prod, shapes)]
         diagonal, shifted, *parts = total.split_with_sizes([total.numel() - sum(sizes), *sizes])
         return diagonal, shifted, {b: part.view(shape) for b, part, shape in zip(self.rows, parts, shapes, strict=True)}
+
+
+def _sums_to_zero(slope: Tensor) -> bool:
+    """Whether each row's slopes cancel over the outputs, as those of any loss of a softmax do."""
+    return len(slope) > 1 and norm(slope.sum(0)) < CANCELLED_UNITS * torch.finfo(slope.dtype).eps * norm(slope)

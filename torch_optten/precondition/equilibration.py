@@ -3,11 +3,14 @@
 import math
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..protocol import Flat, Product, probe_vector
+from ..structure.curvature import Curvature
+from ..structure.terms import MapTerm, TapeTerm
 
 PROBES = 3  # products a sweep, and one more for every two digits of the dimension: no row may seem flat by chance
 SWEEPS = 8  # each halves the logarithm of the spread, so eight level a spread of 1e100
@@ -47,3 +50,14 @@ def equilibrate(hvp: Product, like: Tensor, current: Tensor | None, products: in
         scale = scale * torch.where(rows > 0, rows, curved.min()).rsqrt()
         changed = True
     return scale if changed else None
+
+
+def term_curvature(term: MapTerm, memo: Any) -> Curvature:
+    """One averaged curvature says nothing of the scales of parameters that meet no layer, so those are probed."""
+    curvature = term.curvature(memo)
+    if isinstance(term, TapeTerm) and term.is_opaque:
+        product, diagonal = term.by_graph(memo), curvature.rows.diagonal
+        scale = equilibrate(lambda v: product(v[None])[0], diagonal[0], None, sys.maxsize)
+        if scale is not None:
+            diagonal.copy_(scale.square().reciprocal())
+    return curvature

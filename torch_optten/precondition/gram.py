@@ -67,16 +67,16 @@ def statistics(kind: Kind, matrix: Matrix, curvature: RowCurvature, rows: float,
     links = coupling if kind is Kind.FULL else None
     sampled = worth_sampling(kind, K, matrix.d, matrix.n, rows)
     if not (single or sampled):
-        return _gram(matrix, None, D, links, single)
+        return weighted_gram(matrix, None, D, links, single)
     mean = overall.mean().item()
     if not 0 < mean < torch.inf:
         return D.new_zeros(shape(kind, K, matrix.d), dtype=torch.float64)
     if not sampled:
-        return _gram(matrix, None, D / mean, None if links is None else links / mean**0.5, single).mul_(mean)
+        return weighted_gram(matrix, None, D / mean, None if links is None else links / mean**0.5, single).mul_(mean)
     index, weights = _sample(matrix, overall[0] / mean, rows)
     weights /= mean
     links = None if links is None else links.index_select(1, index) * weights.sqrt()
-    gram = _gram(matrix, index, D.index_select(1, index) * weights, links, single).mul_(mean)
+    gram = weighted_gram(matrix, index, D.index_select(1, index) * weights, links, single).mul_(mean)
     diagonal = gram.diagonal(dim1=1, dim2=2).view(-1, size)[:, 1:]
     diagonal += (diagonal == 0) * matrix.column_norms.square() * (MISSED_SHARE * mean)
     return gram
@@ -96,7 +96,7 @@ def _sample(matrix: Matrix, curvature: Tensor, rows: float) -> tuple[Tensor, Ten
     return index, chance.index_select(0, index).clamp_(max=1).reciprocal_().double()
 
 
-def _gram(matrix: Matrix, index: Tensor | None, D: Tensor, links: Tensor | None, single: bool) -> Tensor:
+def weighted_gram(matrix: Matrix, index: Tensor | None, D: Tensor, links: Tensor | None, single: bool) -> Tensor:
     """The sums of D_k x x^T over the rows in `index` or all, and with `links` of -links_j links_k x x^T between them.
 
     A float32 product is taken of scaled, centred columns, and turned back in float64.

@@ -1,7 +1,8 @@
-"""The preconditioner of a loss with linear layers, and when to rebuild it.
+"""Which preconditioner a loss gets, and when it is rebuilt.
 
-It is rebuilt once the Lanczos steps lost to its age have cost as much as a new one, and replaced by
-a richer kind once the steps so far would have paid for that.
+An old preconditioner makes each solve take more products. We add up the cost of those extra products, and rebuild it
+when the sum reaches the cost of rebuilding. It is replaced by a richer kind when the products so far would have paid
+for one. The kinds are those of `gram.Kind`, and above them the whole assembled Hessian.
 """
 
 import math
@@ -15,17 +16,27 @@ from torch import Tensor
 from ..protocol import Flat, Point, Product
 from ..ranks import Ranks
 from ..structure.objective import Objective
-from .blocks import LayerBlocks
+from . import assembled, sparse_factor
 from .factor import Factor, factorise, flat_part, solver
 from .gram import Kind
+from .summary import Summary
 
 Visit = Callable[[Objective, Point], None]
 Source = Callable[[Point, Visit], None]  # shows this rank's loss at a point, batch by batch
 
+ASSEMBLED = len(Kind)
+BLOCKS_IN_WORDS = (
+    "the Hessian's diagonal",
+    "one dense block for all the outputs of each layer",
+    "a dense block for each output of each layer",
+    "a dense block for each layer",
+)
 FIRST_BUILD = 12.0  # products that the first preconditioner may cost
+FIRST_ASSEMBLY = 40.0  # and the first assembled one: where the blocks miss cross terms, they leave far more to do
 EXACT_PRODUCTS = 2.0  # what a solve takes when the preconditioner is whole and new
 STALE_SHARE = 0.3  # of the products under a partial preconditioner, at most, is put down to its age
 SAVED_SHARE = 0.5  # and this share to its kind
+ASSEMBLY_SHARE = 2.0  # solves get harder as a run goes on, so assembly saves more products than there have been
 DEARER_STEP = 1.5  # a partial preconditioner whose steps cost this many times more eats its saving
 LEAST_PATIENCE = 8
 # Damping, relative to the diagonal, for a singular Hessian and for the rounding of the statistics and the gradient:
@@ -48,6 +59,14 @@ class PreconditionerMemory:
     loss: float = 0.0  # where it was built
     waste: float = 0.0  # cost of the products lost to its age
     spent: float = 0.0  # cost of all the products under this kind
+    factor_cost: float = 0.0  # of factoring the assembled Hessian, once its pattern has been seen
+    solve_cost: float = 0.0
+
+    def describe(self) -> str:
+        if not self.layout or self.kind < ASSEMBLED:
+            return BLOCKS_IN_WORDS[self.kind if self.factors else 0] if self.layout else ""
+        method = sparse_factor.METHODS[int(self.factors[0]["plan"][0])] if "plan" in self.factors[0] else "dense"
+        return f"a {method} factor of the whole Hessian"
 
 
 @dataclass
@@ -61,65 +80,87 @@ class Metric:
 
 class Preconditioning:
     def __init__(
-        self, blocks: LayerBlocks, source: Source, memory: PreconditionerMemory, ranks: Ranks, trusted: bool, eps: float
+        self, summary: Summary, source: Source, memory: PreconditionerMemory, ranks: Ranks, trusted: bool, eps: float
     ) -> None:
-        self._blocks, self._source, self._memory, self._ranks = blocks, source, memory, ranks
+        self._summary, self._blocks, self._assembly = summary, summary.blocks, summary.assembly
+        self._source, self._memory, self._ranks = source, memory, ranks
         self._trusted, self._single = trusted, eps > torch.finfo(torch.float64).eps
-        self._kinds = blocks.kinds()
-        self._costs = {kind: blocks.build_cost(kind) for kind in self._kinds}
-        self._steps = {kind: blocks.step_cost(kind) for kind in self._kinds}
-        self._layout = repr([*blocks.rows, *self._kinds])
-        self._index: list[Tensor] = []
+        kinds = self._blocks.kinds()
+        self._costs: dict[int, float] = {kind: self._blocks.build_cost(kind) for kind in kinds}
+        self._steps: dict[int, float] = {kind: self._blocks.step_cost(kind) for kind in kinds}
+        self._layout = repr([*self._blocks.rows, *kinds] + ([] if summary.separable else [self._assembly.is_dense]))
+        if memory.layout != self._layout:
+            memory.factor_cost = memory.solve_cost = 0.0
+        if not summary.separable:
+            expected = self._assembly.expected()
+            self._price_assembly(memory.factor_cost or expected.cost, memory.solve_cost or expected.solve_cost)
+        self._index: list[Tensor] | None = None
         self._metric: Metric | None = None
         self._built_at: Tensor | None = None
 
     def at(self, point: Point, products: int, refresh: bool) -> Metric | None:
         """`products` is what the previous solve took. With `refresh`, None means that nothing changed."""
-        memory, costs = self._memory, self._costs
-        if not self._index:
+        memory, costs, product_cost = self._memory, self._costs, self._summary.product_cost
+        if self._index is None:
             positions = torch.arange(len(point.x), device=point.x.device)
             self._index = [block.entries(positions) for block in self._blocks.rows]
         if memory.layout != self._layout:
-            affordable = [kind for kind in self._kinds if costs[kind] <= FIRST_BUILD * self._blocks.product_cost]
             memory.spent = 0.0
-            return self._build(max(affordable, default=Kind.DIAGONAL), point)
-        kind = Kind(memory.kind)
+            first = max([k for k in costs if k < ASSEMBLED and costs[k] <= FIRST_BUILD * product_cost], default=0)
+            return self._try_assembly(point, FIRST_ASSEMBLY * product_cost) or self._build(first, point)
+        kind = memory.kind
         aged = abs(memory.loss - point.loss) / (abs(point.loss) or 1.0)
         lost = max(0.0, products - EXACT_PRODUCTS) if self._is_whole(kind) else min(STALE_SHARE, aged) * products
         memory.waste += lost * self._steps[kind]
         memory.spent += products * self._steps[kind]
-        richer = [other for other in self._richer(kind) if costs[other] <= SAVED_SHARE * memory.spent]
-        if richer:
+        richer = [other for other in self._richer(kind) if costs[other] <= _saved_share(other) * memory.spent]
+        if ASSEMBLED in richer and (metric := self._try_assembly(point, ASSEMBLY_SHARE * memory.spent)):
+            return metric
+        if richer := [other for other in richer if other < ASSEMBLED]:
             memory.spent = 0.0
             return self._build(max(richer), point)
         if refresh:
             return None if self._built_at is point.x else self._build(kind, point)
         if memory.waste + lost * self._steps[kind] >= costs[kind]:  # the next solve would lose as much again
             return self._build(kind, point)
-        self._metric = self._metric or self._assemble(point.x)
+        self._metric = self._metric or self._stored_metric(point.x)
         patience = self._patience([kind] if self._is_whole(kind) else self._richer(kind))
         # Where the loss was much larger, curvature may have been too, by enough to hide a direction from the stop.
         return replace(self._metric, trusted=self._trusted and aged <= 1, patience=patience)
 
-    def _patience(self, better: list[Kind]) -> int:
-        """The products after which one of the `better` kinds would have paid for itself."""
-        price = min([self._costs[kind] for kind in better], default=math.inf) / self._steps[Kind(self._memory.kind)]
-        return max(LEAST_PATIENCE, int(min(price / SAVED_SHARE + 1, sys.maxsize)))
+    def _price_assembly(self, factor_cost: float, solve_cost: float) -> None:
+        self._costs[ASSEMBLED] = self._assembly.cost + factor_cost
+        self._steps[ASSEMBLED] = self._summary.product_cost + solve_cost
 
-    def _richer(self, kind: Kind) -> list[Kind]:
+    def _patience(self, better: list[int]) -> int:
+        """The products after which one of the `better` kinds would have paid for itself."""
+        price = min([self._costs[kind] / _saved_share(kind) for kind in better], default=math.inf)
+        return max(LEAST_PATIENCE, int(min(price / self._steps[self._memory.kind] + 1, sys.maxsize)))
+
+    def _richer(self, kind: int) -> list[int]:
         """Those whose solves would not eat the saving."""
+        cheap = lambda other: self._steps[other] < DEARER_STEP * self._steps[kind]
         return [
-            k
-            for k in self._kinds
-            if k > kind and (self._is_whole(k) or self._steps[k] < DEARER_STEP * self._steps[kind])
+            other
+            for other in self._costs
+            if other > kind and (other == ASSEMBLED or self._is_whole(other) or cheap(other))
         ]
 
-    def _is_whole(self, kind: Kind) -> bool:
+    def _is_whole(self, kind: int) -> bool:
+        if kind == ASSEMBLED or not self._summary.separable:
+            return kind == ASSEMBLED and self._assembly.exact
         blocks = self._blocks
-        return all(blocks.kind_for(block, kind) is blocks.kind_for(block, Kind.FULL) for block in blocks.rows)
+        return all(blocks.kind_for(block, Kind(kind)) is blocks.kind_for(block, Kind.FULL) for block in blocks.rows)
 
-    def _build(self, wanted: Kind, point: Point) -> Metric | None:
-        blocks, memory, x = self._blocks, self._memory, point.x
+    def _dampings(self, single_gram: bool) -> tuple[float, float]:
+        """For the rounding of the statistics alone, and for that of the gradient too."""
+        rounding = DAMPING_SINGLE_GRAM if single_gram else ROUNDING_SINGLE_DATA if self._single else ROUNDING_DOUBLE
+        return rounding, DAMPING_SINGLE if self._single else max(rounding, DAMPING_DOUBLE)
+
+    def _build(self, wanted: int, point: Point) -> Metric:
+        if wanted == ASSEMBLED:
+            return self._try_assembly(point, sys.float_info.max) or self._build(Kind.DIAGONAL, point)
+        blocks, x, wanted = self._blocks, point.x, Kind(wanted)
         size = len(x) + len(blocks.rows) + blocks.size(wanted)
 
         def local() -> Tensor:
@@ -129,25 +170,81 @@ class Preconditioning:
 
         diagonal, shifted, statistics = blocks.unpack(wanted, self._ranks.mean(local, size, x.device))
         kinds = {block: blocks.kind_for(block, wanted) for block in blocks.rows}
-        single = any(blocks.is_single(block, wanted) for block in kinds)
-        rounding = DAMPING_SINGLE_GRAM if single else ROUNDING_SINGLE_DATA if self._single else ROUNDING_DOUBLE
-        damping = DAMPING_SINGLE if self._single else max(rounding, DAMPING_DOUBLE)
-        factors = []
-        for (block, kind), index, matters in zip(kinds.items(), self._index, shifted.tolist(), strict=True):
+        rounding, damping = self._dampings(any(blocks.is_single(block, wanted) for block in kinds))
+        factors, indices = [], self._index or []
+        for (block, kind), index, matters in zip(kinds.items(), indices, shifted.tolist(), strict=True):
             penalty = diagonal[index]
             shift_free = not matters and bool((penalty == penalty[0]).all())
             factors.append(factorise(kind, statistics[block], penalty, damping, shift_free, rounding))
-        covered = sum(index.numel() for index in self._index) == len(x)
-        memory.rest = None if covered else torch.where(diagonal > 0, 1 / diagonal, 1.0)
-        memory.layout, memory.kind, memory.damping, memory.factors = self._layout, int(wanted), damping, factors
-        memory.waste, memory.loss, self._built_at = 0.0, point.loss, x
-        self._metric = self._assemble(x)
+        covered = sum(index.numel() for index in indices) == len(x)
+        rest = None if covered else torch.where(diagonal > 0, 1 / diagonal, 1.0)
+        return self._adopt(point, wanted, damping, factors, rest)
+
+    def _try_assembly(self, point: Point, affordable: float) -> Metric | None:
+        """None if it costs too much, which for a sparse matrix shows only in its pattern, or if it has no factor."""
+        assembly, memory, size = self._assembly, self._memory, len(point.x)
+        if not self._costs.get(ASSEMBLED, math.inf) <= affordable:
+            return None
+        rounding, damping = self._dampings(single_gram=False)
+        if assembly.is_dense:
+
+            def local() -> Tensor:
+                H = torch.zeros(size, size, dtype=torch.float64, device="cpu")
+                self._source(point, lambda engine, there: assembly.add_dense(engine, there, H))
+                return H.view(-1).to(point.x.device)
+
+            H = self._ranks.mean(local, size * size, point.x.device).view(size, size)
+        else:
+            matrices = []
+            self._source(point, lambda engine, there: matrices.append(assembly.sparse(engine, there)))
+            if not matrices:
+                return None
+            ordering = sparse_factor.analyse(matrices[0], assembly.budget)
+            memory.factor_cost, memory.solve_cost = ordering.cost, ordering.solve_cost
+            self._price_assembly(ordering.cost, ordering.solve_cost)
+            if ordering.cost > affordable:
+                return None
+            if ordering.method != "dense":
+                found = assembled.sparse_factor(matrices[0], ordering, DAMPING_DOUBLE, damping)
+                if found is not None:
+                    return self._adopt(point, ASSEMBLED, damping, [found[0]], None, assembled.on_tensors(found[1]))
+                return self._no_factor()
+            H = torch.from_numpy(matrices[0].toarray()).to(point.x.device)
+        factor = assembled.dense_factor(H, rounding, damping)
+        return self._no_factor() if factor is None else self._adopt(point, ASSEMBLED, damping, [factor], None)
+
+    def _no_factor(self) -> None:
+        """The Hessian is far from positive definite here. The blocks must pay for another try."""
+        self._memory.spent = 0.0
+
+    def _adopt(
+        self,
+        point: Point,
+        kind: int,
+        damping: float,
+        factors: list[Factor],
+        rest: Tensor | None,
+        solve: Product | None = None,
+    ) -> Metric:
+        memory = self._memory
+        memory.layout, memory.kind, memory.damping, memory.factors = self._layout, int(kind), damping, factors
+        memory.rest, memory.waste, memory.loss, self._built_at = rest, 0.0, point.loss, point.x
+        self._metric = self._stored_metric(point.x, solve)
         return self._metric
 
-    def _assemble(self, x: Tensor) -> Metric:
-        memory, kind = self._memory, Kind(self._memory.kind)
+    def _stored_metric(self, x: Tensor, in_double: Product | None = None) -> Metric:
+        memory, indices = self._memory, self._index or []
         factors = [{name: part.to(x.device) for name, part in factor.items()} for factor in memory.factors]
-        in_double = solver(factors, self._index, None if memory.rest is None else memory.rest.to(x.device))
-        solve = in_double if x.dtype is torch.float64 else lambda v: in_double(v.double()).to(v.dtype)
-        patience = self._patience(self._richer(kind))
-        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, self._index, len(x)))
+        rest = None if memory.rest is None else memory.rest.to(x.device)
+        if memory.kind == ASSEMBLED:
+            indices = [torch.arange(len(x), device=x.device)[None]]
+        if in_double is None and factors and "order" in factors[0]:
+            in_double = assembled.on_tensors(sparse_factor.sparse_solver(factors[0]) or (lambda v: v))
+        double = in_double or (rest.mul if rest is not None and not factors else solver(factors, indices, rest))
+        solve = double if x.dtype is torch.float64 else lambda v: double(v.double()).to(v.dtype)
+        patience = self._patience(self._richer(memory.kind))
+        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, indices, len(x)))
+
+
+def _saved_share(kind: int) -> float:
+    return ASSEMBLY_SHARE if kind == ASSEMBLED else SAVED_SHARE

@@ -1,7 +1,7 @@
 """A linear layer: the place where a constant matrix meets some of the parameters."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -55,6 +55,8 @@ class Layer:
     block: Block
     matrix: Matrix
     offset: Tensor | None = None
+    separable: ClassVar[bool] = True
+    is_aligned: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         """A bias that lies next to its weights joins them, which saves calls on small problems."""
@@ -94,3 +96,33 @@ class Layer:
         weight.of(out).add_(self.matrix.column_norms * size)
         if bias is not None:
             bias.of(out).add_(self.matrix.n**0.5 * size)
+
+    def add_adjoint_squared(self, u: Tensor, out: Tensor) -> None:
+        """As `add_adjoint`, with each entry of X squared. `out` is in float64."""
+        weight, bias = self.block
+        weight.of(out).add_(self.matrix.backward_squared(u))
+        if bias is not None:
+            bias.of(out).add_(u.sum(1, keepdim=True))
+
+    def layer_curvatures(self, curvature: RowCurvature, diagonal: Tensor) -> list[RowCurvature]:
+        """See `AffineMap`, of which a layer is the plainest and fastest case."""
+        return [curvature]
+
+    def pass_cost(self) -> float:
+        return self.matrix.pass_cost(self.block.outputs)
+
+    @property
+    def layers(self) -> list["Layer"]:
+        return [self]
+
+    @property
+    def size(self) -> int:
+        return self.block.outputs * self.matrix.n
+
+    @property
+    def description(self) -> str:
+        return f"a linear layer ({self.matrix.n:,} rows, {self.matrix.d:,} columns, {self.block.outputs:,} outputs)"
+
+    @property
+    def rows(self) -> int:
+        return self.block.outputs

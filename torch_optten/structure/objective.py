@@ -1,28 +1,53 @@
 """A loss as a sum of terms. It gives derivatives without the closure."""
 
 import contextlib
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..protocol import Level, Point, Polynomial, Product, dot, failing_to
+from .families import Squared
 from .graph import total
-from .terms import FitTerm, Term
+from .terms import FitTerm, MapTerm, TapeTerm, Term
+
+PULL_SHARE = 0.3  # so that such a step moves them by about three units
 
 
 class Objective:
-    """constant + <ridge, x^2> / 2 + the terms. It is the linear engine if a term has a layer, else replay."""
+    """constant + <linear, x> + <ridge, x^2> / 2 + the terms.
 
-    def __init__(self, terms: list[Term], ridge: Tensor, constant: float = 0.0) -> None:
-        self.terms, self.ridge, self._constant = terms, ridge, constant
-        self.level = Level.LINEAR if any(term.layers for term in terms) else Level.REPLAY
+    It is the linear engine if the terms say anything of the Hessian, and otherwise the replay engine.
+    """
+
+    def __init__(self, terms: list[Term], ridge: Tensor, constant: float = 0.0, linear: Tensor | None = None) -> None:
+        self.terms, self.ridge, self._constant, self.linear = terms, ridge, constant, linear
+        self.has_structure = any(map(_has_structure, terms))
+        self.level = Level.LINEAR if self.has_structure else Level.REPLAY
         # Convex and smooth, with derivatives from known formulas:
         self.closed_form = self.level is Level.LINEAR and all(isinstance(term, FitTerm) for term in terms)
+
+    @property
+    def map_terms(self) -> list[MapTerm]:
+        return [term for term in self.terms if isinstance(term, MapTerm)]
+
+    def describe(self) -> tuple[str, ...]:
+        penalty = ["a sum of squares of parameters"] * bool(self.ridge.any()) + ["a linear term"] * (
+            self.linear is not None
+        )
+        return (*[term.description for term in self.terms], *penalty)
+
+    def with_memos(self, point: Point) -> list[tuple[MapTerm, Any]]:
+        pairs = zip(self.terms, point.memo, strict=True)
+        return [(term, memo) for term, memo in pairs if isinstance(term, MapTerm) and memo is not None]
 
     def evaluate(self, x: Tensor) -> Point:
         grad = self.ridge * x
         loss, memos = self._constant + dot(grad, x) / 2, []
+        if self.linear is not None:
+            loss += dot(self.linear, x)
+            grad += self.linear
         with self.guarded("the tape cannot be replayed"):
             for term in self.terms:
                 part, memo = term.evaluate(x, grad)
@@ -57,16 +82,40 @@ class Objective:
 
         return Polynomial(terms, product)
 
+    def base_diagonal(self, point: Point) -> Tensor:
+        """The diagonal that a preconditioner adds to the terms' curvature, in float64.
+
+        Beside the ridge it holds a floor. The linear term can pull on a coordinate whose curvature has underflowed,
+        and the floor keeps the step there to a few units of the terms' inputs. It vanishes with the gradient.
+        """
+        diagonal = self.ridge.to(torch.float64, copy=True)
+        return diagonal if self.linear is None else diagonal.addcmul_(point.grad.abs(), self._gains, value=PULL_SHARE)
+
+    @cached_property
+    def _gains(self) -> Tensor:
+        """Roughly how far the inputs of the terms that are not quadratic move with each pulled coordinate."""
+        squares = torch.zeros_like(self.ridge, dtype=torch.float64)
+        for term in self.map_terms:
+            if isinstance(term, FitTerm) and not isinstance(term.family, Squared):
+                shares = self.ridge.new_full((term.layer.rows, term.layer.size // term.layer.rows), 1 / term.layer.size)
+                term.layer.add_adjoint_squared(shares, squares)
+        return squares.mul_(squares.count_nonzero()).sqrt_().mul_(self.linear != 0)
+
     def gradient_scale(self, point: Point) -> Tensor:
         """A bound on the sums that the layers' gradients come from. Their rounding is relative to it."""
         scale = (self.ridge * point.x).abs_()
-        for term, memo in zip(self.terms, point.memo, strict=True):
-            for layer, size in zip(term.layers, term.slope_sizes(memo), strict=True):
-                layer.add_adjoint_bound(size, scale)
+        if self.linear is not None:
+            scale += self.linear.abs()
+        for term, memo in self.with_memos(point):
+            term.layer.add_adjoint_bound(term.slope_size(memo), scale)
         return scale
 
     def guarded(self, what: str) -> contextlib.AbstractContextManager[Any]:
         return _NO_GUARD if self.closed_form else failing_to(Level.AUTOGRAD, what)
+
+
+def _has_structure(term: Term) -> bool:
+    return isinstance(term, FitTerm) or (isinstance(term, TapeTerm) and not term.is_opaque)
 
 
 _NO_GUARD = contextlib.nullcontext()

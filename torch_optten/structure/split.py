@@ -1,192 +1,217 @@
-"""Splits the loss on a tape into a sum: known losses of layers, squares of parameters, and the rest."""
+"""Splits a loss into a sum of terms, each a function of affine tensors.
+
+The weight of each entry in the loss is passed down the tape through every affine operation. Where it meets any other
+operation, a term begins: an atom if it has a closed form, and otherwise a piece of the tape.
+"""
 
 import math
-from collections import defaultdict
-from typing import Any
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from ..capture.parameters import Parameters
 from ..capture.tape import Node, Slot, Tape
-from .affine import RESHAPES, Affine, Known, argument, operation
-from .families import Binomial, Family, Poisson, Softmax, Squared, Weight
-from .layer import Selection
+from .affine import AffineSlots
+from .aten import PICKS, Spec, aten, is_entrywise
+from .atoms import RESHAPES, Atom, Kind, Recogniser
+from .families import Weight
+from .rules import VIEWS, adds_constant, argument, is_affine
 
-NORMS = {"norm", "linalg_norm", "linalg_vector_norm"}
+KEEP_SUM = {*RESHAPES, "t", "transpose", "permute", "cat", "stack", "sum", "flip", "roll", "_to_copy"}
+
+
+@dataclass(eq=False)
+class Top:
+    """The operations above some affine tensors. Its term is the weighted sum of its roots."""
+
+    roots: dict[int, Weight]
+    nodes: list[Node] = field(default_factory=list)
+    inputs: list[int] = field(default_factory=list)
+
+    @property
+    def is_entrywise(self) -> bool:
+        return all(is_entrywise(node) or node.name in RESHAPES for node in self.nodes)
 
 
 class Split:
-    """The loss is  constant + <ridge, x^2> / 2 + the `fits` + the weighted sums of the slots in `rest`."""
+    """The loss is  constant + <linear, x> + <ridge, x^2> / 2 + the atoms + the tops."""
 
-    def __init__(self, tape: Tape, known: Known, parameters: Parameters) -> None:
-        self.constant = 0.0
-        self.ridge = parameters.zeros()
-        self.fits: list[tuple[Affine, Family]] = []
-        self.rest: list[tuple[int, float]] = []
-        self._known, self._dtype = known, parameters.dtype
-        self._makers = {node.outputs[0]: node for node in tape.nodes if len(node.outputs) == 1}
-        self._shapes = {slot: node.shape for slot, node in self._makers.items()}
-        self._shapes |= {slot: p.shape for slot, p in enumerate(parameters.tensors)}
-        self._weights: dict[int, float] = defaultdict(float)
-        for slot, weight in tape.roots:
-            self._weights[slot] += weight
-        for slot, node in reversed(self._makers.items()):
+    def __init__(self, affine: AffineSlots, closed_forms: bool) -> None:
+        self._affine, self._tape, x = affine, affine.tape, affine.x
+        self.constant, self.ridge = 0.0, torch.zeros_like(x)
+        self.linear: Tensor | None = None
+        self._weights: dict[int, Weight] = {}
+        for slot, weight in self._tape.roots:
+            self._add(slot, weight)
+        for node in reversed(list(self._tape.nodes)):
+            if not all(slot in affine for slot in node.outputs):
+                self._descend(node)
+        roots = {slot: self._weights.pop(slot) for slot in sorted(self._weights) if slot not in affine}
+        self.atoms, self.tops = self._terms(roots, closed_forms)
+        for node in reversed(self._tape.nodes):
+            for slot in node.outputs:
+                self._absorb(slot)
+            self._descend(node)
+        for slot, span in affine.spans.items():
+            self._absorb(slot)
             if slot in self._weights:
-                weight = self._weights.pop(slot)
-                if not (self._distribute(node, weight) or self._recognise(node, weight)):
-                    self.rest.append((slot, weight))
-        self.rest += self._weights.items()
+                self.linear = torch.zeros_like(x) if self.linear is None else self.linear
+                self.linear[span].view(self._tape.specs[slot].shape).add_(self._weights[slot])
 
-    def _distribute(self, node: Node, weight: float) -> bool:
-        """If the node is linear, hand its weight to its inputs."""
-        name, args = operation(node), node.args
-        if not args or any(slot not in self._shapes for slot in node.inputs) or node.kwargs.get("dtype"):
-            return False
-        if name == "stack" and all(type(item) is Slot for item in args[0]):
-            shares = [(item, 1.0) for item in args[0]]
-        elif name in ("sum", "mean") and type(args[0]) is Slot and self._shapes[args[0].index].numel():
-            shares = [(args[0], 1.0 if name == "sum" else node.shape.numel() / self._shapes[args[0].index].numel())]
-        elif name in RESHAPES | {"neg"} and type(args[0]) is Slot and not node.kwargs:
-            shares = [(args[0], -1.0 if name == "neg" else 1.0)]
-        elif node.kwargs or len(args) != 2:
-            return False
-        elif name in ("add", "sub") and node.shape.numel() == 1:  # apart, the sums of two vectors could cancel
-            shares = [(args[0], 1.0), (args[1], 1.0 if name == "add" else -1.0)]
-        elif name == "mul" and (factor := _scalar(args[0])) is not None:
-            shares = [(args[1], factor)]
-        elif name in ("mul", "div") and (factor := _scalar(args[1])):
-            shares = [(args[0], factor if name == "mul" else 1 / factor)]
-        else:
-            return False
-        if any(type(item) is not Slot and _scalar(item) is None for item, _ in shares):
-            return False
-        for item, share in shares:
-            if type(item) is Slot:
-                self._weights[item.index] += weight * share
+    def _add(self, slot: int, weight: Weight) -> None:
+        self._weights[slot] = self._weights[slot] + weight if slot in self._weights else weight
+
+    def _descend(self, node: Node) -> None:
+        """If the node is linear, hand the weights of its outputs to its inputs."""
+        specs = self._tape.specs
+        if self._weights.keys().isdisjoint(node.outputs):
+            return
+        if not all(specs[slot].dtype.is_floating_point and specs[slot].shape.numel() for slot in node.inputs):
+            return
+        if node.name == "mm" and len(node.inputs) == 2 and all(slot in self._affine for slot in node.inputs):
+            return self._descend_bilinear(node)
+        if not (is_affine(node) or (node.name in PICKS and len(node.inputs) == 1)):
+            return
+        weights = [self._weights.pop(slot, 0.0) for slot in node.outputs]
+        factors = _uniform_factors(node, specs) if len(weights) == 1 and not isinstance(weights[0], Tensor) else None
+        if factors is not None:
+            for slot, factor in factors:
+                self._add(slot, weights[0] * factor)
+            return
+        with torch.enable_grad():
+            leaves = {slot: self._affine.zeros(slot).requires_grad_() for slot in node.inputs}
+            pairs = [(out, w) for out, w in zip(node.run(leaves), weights, strict=True) if out.requires_grad]
+            seeds = [w.to(out.dtype) if isinstance(w, Tensor) else torch.full_like(out, w) for out, w in pairs]
+            slopes = torch.autograd.grad(
+                [out for out, _ in pairs], list(leaves.values()), seeds, materialize_grads=True
+            )
+        for slot, slope in zip(leaves, slopes, strict=True):
+            self._add(slot, slope.to_dense())
+        if node.name not in PICKS and adds_constant(node):
+            parts = [
+                torch.where(seed == 0, 0.0, out.detach() * seed) for (out, _), seed in zip(pairs, seeds, strict=True)
+            ]
+            self.constant += sum(part.sum(dtype=torch.float64).item() for part in parts)
+
+    def _descend_bilinear(self, node: Node) -> None:
+        """<w, A B> is the sum of A * (w B^T), which is entrywise in two affine tensors."""
+        tape, (a, b), weight = self._tape, node.args, self._weights.pop(node.outputs[0])
+        weight = weight if isinstance(weight, Tensor) else self._affine.x.new_full(node.shape, weight)
+        left, right = tape.specs[a.index], tape.specs[b.index]
+        turned = tape.append(aten.t.default, (b,), Spec(torch.Size(right.shape[::-1]), right.dtype), node.source)
+        weighted = tape.append(aten.mm.default, (weight.to(right.dtype), turned), left, node.source)
+        self._add(tape.append(aten.mul.Tensor, (a, weighted), left, node.source).index, 1.0)
+        for added in tape.nodes[-3:]:
+            self._affine.add(added)
+
+    def _terms(self, roots: dict[int, Weight], closed_forms: bool) -> tuple[dict[int, Atom], list[Top]]:
+        """Roots that read one affine tensor entry by entry make one term, so that it is computed once."""
+        recogniser, found, rest = Recogniser(self._affine), {}, []
+        for slot, weight in roots.items():
+            atom = recogniser.atom(slot, weight)
+            if atom is not None and atom.kind is Kind.SQUARE and self._add_ridge(atom):
+                continue
+            if atom is not None and (closed_forms or atom.kind is Kind.SQUARE):
+                found[slot] = atom
             else:
-                self.constant += weight * share * float(item)
+                rest.append(self._top({slot: weight}))
+        tops = self._joined(rest)
+        atoms: dict[int, Atom] = {}
+        sharing: dict[int, list[int]] = {}
+        for slot, atom in found.items():
+            sharing.setdefault(self._base(atom.slot), []).append(slot)
+        for base, slots in sharing.items():
+            merged: Atom | None = found[slots[0]]
+            for slot in slots[1:]:
+                merged = merged and merged.plus(found[slot])
+            shared = any(top.is_entrywise and list(map(self._base, top.inputs)) == [base] for top in tops)
+            apart = [found[slot] for slot in slots if found[slot].dims]
+            if merged is not None and (merged.dims or not shared):
+                atoms[merged.slot] = merged
+            elif len(apart) == 1 and len(slots) == 2 and len({found[slot].slot for slot in slots}) == 2:
+                atoms.update({found[slot].slot: found[slot] for slot in slots})
+            else:
+                tops = self._joined(tops + [self._top({slot: roots[slot]}) for slot in slots])
+        return atoms, tops
+
+    def _add_ridge(self, atom: Atom) -> bool:
+        """A weighted sum of squares of parameters is a diagonal, which costs nothing to evaluate."""
+        ancestors = Tape(self._tape.nodes, [(atom.slot, 1.0)]).pruned().nodes
+        if any(node.name in ("mm", "mv", "bmm", "convolution") for node in ancestors):
+            return False
+        (source, index, coef), *others = self._affine.form(atom.slot).parts
+        if source is not None or others or self._affine.offset(atom.slot) is not None:
+            return False
+        squares = torch.as_tensor(2 * atom.weight * coef * coef, dtype=self.ridge.dtype, device=index.device)
+        self.ridge.scatter_add_(0, index.reshape(-1), squares.expand(index.shape).reshape(-1))
         return True
 
-    def _recognise(self, node: Node, weight: Weight) -> bool:
-        """If the weighted sum of the node's entries has a closed form, take it."""
-        name, args = operation(node), node.args
-        if name == "mul" and len(args) == 2 and len(set(node.inputs)) == 1 and not isinstance(weight, Tensor):
-            item, factor = args if type(args[0]) is Slot else args[::-1]
-            if isinstance(factor, Tensor) and factor.layout is torch.strided and not factor.is_complex():
-                inner = self._makers.get(item.index)
-                if inner is None or inner.shape != node.shape:
-                    return False
-                return self._recognise(inner, weight * factor.to(self._dtype))
-        if not args or not _usable(weight):
-            return False
-        if name == "square" or (name == "pow" and _scalar(argument(node, 1, "exponent")) == 2):
-            return self._square(args[0], weight)
-        if name in ("mul", "dot", "matmul") and len(args) == 2 and all(type(item) is Slot for item in args):
-            return args[0] == args[1] and (name == "mul" or not node.shape) and self._square(args[0], weight)
-        return self._loss(node, name, weight)
+    def _top(self, roots: dict[int, Weight]) -> Top:
+        """The operations from the affine tensors to these roots. Entrywise affine ones join them if that leaves one
+        input in the place of several.
+        """
+        whole = Tape(self._tape.nodes, [(slot, 1.0) for slot in roots])
+        tape = whole.pruned(given=self._affine.slots)
+        bases = set(map(self._base, tape.needs()))
+        if len(bases) < len(tape.needs()):
+            kept = {slot for slot in self._affine.slots if slot in bases or self._base(slot) not in bases}
+            tape = whole.pruned(given=kept)
+        return Top(roots, tape.nodes, sorted(tape.needs()))
 
-    def _square(self, item: Any, weight: Weight) -> bool:
-        found, maker = self._value(item), self._maker(item)
-        if maker is not None and _is_euclidean_norm(maker):
-            found = self._value(maker.args[0])
-        if isinstance(found, Selection):
-            found.of(self.ridge).add_(weight, alpha=2)
-            return True
-        target = self.ridge.new_zeros(())
-        if found is None and maker is not None and operation(maker) == "sub" and not maker.kwargs:
-            target, found = maker.args[0], self._value(maker.args[1])
-            if not (isinstance(found, Affine) and found.shape == maker.shape and self._is_data(target)):
-                return False
-        return isinstance(found, Affine) and self._fit(Squared, found, target, weight)
+    def _joined(self, tops: list[Top]) -> list[Top]:
+        """Tops become one if they share an operation, or are entrywise in the same tensors."""
+        groups: list[tuple[set[object], list[Top]]] = []
+        for top in tops:
+            keys: set[object] = {id(node) for node in top.nodes}
+            keys |= {frozenset(map(self._base, top.inputs))} if top.is_entrywise else set()
+            touched = [group for group in groups if not keys.isdisjoint(group[0])]
+            groups = [group for group in groups if keys.isdisjoint(group[0])]
+            groups.append((keys.union(*[group[0] for group in touched]), [t for g in touched for t in g[1]] + [top]))
+        merged = [{slot: weight for top in group for slot, weight in top.roots.items()} for _, group in groups]
+        return [
+            group[0] if len(group) == 1 else self._top(roots) for (_, group), roots in zip(groups, merged, strict=True)
+        ]
 
-    def _loss(self, node: Node, name: str, weight: Weight) -> bool:
-        """The losses of torch.nn.functional. They pass on all but input and target by keyword."""
-        options, reduction = node.kwargs, node.kwargs.get("reduction")
-        if len(node.args) != 2 or len(node.inputs) != 1 or reduction not in ("mean", "sum", "none"):
-            return False
-        if options.get("size_average") is not None or options.get("reduce") is not None:
-            return False
-        item, target = node.args
-        if name == "nll_loss" and (maker := self._maker(item)) and operation(maker) == "log_softmax":
-            if argument(maker, 1, "dim") not in (1, -1) or maker.kwargs.get("dtype") or not maker.args:
-                return False
-            name, item = "cross_entropy", maker.args[0]
-        layer = self._value(item)
-        if not isinstance(layer, Affine) or not isinstance(target, Tensor):
-            return False
-        if name == "cross_entropy":
-            return self._cross_entropy(layer, target, options, weight)
-        if target.shape != layer.shape or not self._is_data(target):
-            return False
-        if reduction == "mean":
-            weight = weight / layer.shape.numel()
-        if name == "binary_cross_entropy_with_logits" and not bool((target * (1 - target)).any()):
-            if options.get("weight") is not None:
-                weight = weight * options["weight"]
-            if options.get("pos_weight") is not None:
-                weight = weight * torch.where(target > 0, options["pos_weight"], 1.0)
-            return self._fit(Binomial, layer, target, weight)
-        if name == "poisson_nll_loss" and options.get("log_input") and not options.get("full"):
-            return self._fit(Poisson, layer, target, weight)
-        return name == "mse_loss" and options.get("weight") is None and self._fit(Squared, layer, target, weight)
+    def _base(self, slot: int) -> int:
+        """The slot from which this one follows entry by entry, by constant factors and shifts."""
+        specs = self._tape.specs
+        for _ in specs:
+            node = self._affine.makers.get(slot)
+            if slot not in self._affine or node is None or len(node.inputs) > 1 or not is_entrywise(node):
+                break
+            if specs[node.inputs[0]] != specs[slot]:
+                break
+            slot = node.inputs[0]
+        return slot
 
-    def _cross_entropy(self, layer: Affine, target: Tensor, options: dict[str, Any], weight: Weight) -> bool:
-        if not layer.is_table or layer.block.outputs < 2 or target.dtype != torch.int64:
-            return False
-        if options.get("label_smoothing"):
-            return False
-        counted: Weight = 1.0
-        ignored = target == options.get("ignore_index", -100)
-        if bool(ignored.any()):
-            target, counted = target.masked_fill(ignored, 0), (~ignored).to(self._dtype)
-        if options.get("weight") is not None:
-            counted = counted * options["weight"][target]
-        if options["reduction"] == "mean":
-            counted = counted / (counted.sum() if isinstance(counted, Tensor) else len(target))
-        weight = weight * counted
-        if isinstance(weight, Tensor):
-            weight = weight.to(self._dtype).reshape(1, -1).expand(1, len(target))
-        if _usable(weight):
-            self.fits.append((layer, Softmax(target.unsqueeze(0), weight)))
-        return _usable(weight)
-
-    def _fit(self, family: type[Family], layer: Affine, target: Tensor, weight: Weight) -> bool:
-        if not _usable(weight):
-            return False
-        if isinstance(weight, Tensor):
-            weight = layer.arranged(weight.to(self._dtype))
-        self.fits.append((layer, family(layer.arranged(target.to(self._dtype)), weight)))
-        return True
-
-    def _is_data(self, item: Any) -> bool:
-        """Whether it is a constant that leaves the dtype of the loss as it is."""
-        if not isinstance(item, Tensor) or item.layout is not torch.strided or item.dtype == torch.bool:
-            return False
-        return torch.promote_types(item.dtype, self._dtype) == self._dtype
-
-    def _value(self, item: Any) -> Selection | Affine | None:
-        return self._known.get(item.index) if type(item) is Slot else None
-
-    def _maker(self, item: Any) -> Node | None:
-        return self._makers.get(item.index) if type(item) is Slot else None
+    def _absorb(self, slot: int) -> None:
+        """A linear term joins a term on the same tensor, where the two can cancel entry by entry."""
+        if slot not in self._weights:
+            return
+        if slot in self.atoms and (atom := self.atoms[slot].plus_linear(self._weights[slot])) is not None:
+            self.atoms[slot] = atom
+            del self._weights[slot]
+        elif (top := next((top for top in self.tops if slot in top.inputs), None)) is not None:
+            top.roots[slot] = self._weights.pop(slot)
 
 
-def _scalar(item: Any) -> float | None:
-    if isinstance(item, Tensor):
-        return float(item) if item.numel() == 1 and not item.is_complex() else None
-    return float(item) if isinstance(item, int | float) else None
-
-
-def _usable(weight: Weight) -> bool:
-    """A negative weight would make the term concave."""
-    return bool((weight >= 0).all()) if isinstance(weight, Tensor) else 0 <= weight < math.inf
-
-
-def _is_euclidean_norm(node: Node) -> bool:
-    name = operation(node)
-    if name not in NORMS or not node.args or node.shape or node.kwargs.get("dtype"):
-        return False
-    power = argument(node, 1, "p" if name == "norm" else "ord")
-    # linalg.norm(matrix, 2) is the spectral norm.
-    return type(power) is not Slot and (power in (None, "fro") or (power == 2 and name != "linalg_norm"))
+def _uniform_factors(node: Node, specs: list[Spec]) -> list[tuple[int, float]] | None:
+    """If the sum of a node's entries is a combination of the sums of its inputs': each input, and its factor."""
+    name, args = node.name, node.args
+    copies = lambda item: node.shape.numel() / specs[item.index].shape.numel()
+    if adds_constant(node) if node.name not in PICKS else True:
+        return None
+    if name in KEEP_SUM:
+        return [(item.index, 1.0) for item in (args[0] if name in ("cat", "stack") else args[:1])]
+    if name in ("mean", "neg", *VIEWS):
+        return [(args[0].index, copies(args[0]) * (-1 if name == "neg" else 1))]
+    if name in ("add", "sub"):
+        signs = (1, argument(node, 2, "alpha", 1) * (1 if name == "add" else -1))
+        return [
+            (item.index, sign * copies(item)) for item, sign in zip(args, signs, strict=False) if type(item) is Slot
+        ]
+    if name in ("mul", "div"):
+        item, factor = args if type(args[0]) is Slot else args[::-1]
+        if (not isinstance(factor, Tensor) or factor.numel() == 1) and 0 < abs(factor := float(factor)) < math.inf:
+            return [(item.index, copies(item) * (factor if name == "mul" else 1 / factor))]
+    return None

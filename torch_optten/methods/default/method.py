@@ -57,8 +57,8 @@ class DefaultMethod(Method):
         old, new = self.state, outcome.point
         if new is old.x_f:
             return old
-        credit = old.x_f.loss - new.loss - outcome.noise
-        if credit <= 0 or not self.sequence.certified or not oracle.consistent:
+        credit = max(old.x_f.loss - new.loss - outcome.noise, 0.0)
+        if credit == old.beta == 0 or not self.sequence.certified or not oracle.consistent:
             return old._replace(x_f=new)
         state = AHPEState(old.x, new, old.beta, old.slack + old.beta * credit)
         ceiling = self._ceiling(oracle, new, credit)

@@ -1,0 +1,39 @@
+"""A matrix with scaled columns, without a copy."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .matrix import Matrix
+
+
+class Scaled(Matrix):
+    """X diag(gains)."""
+
+    def __init__(self, matrix: Matrix, gains: Tensor) -> None:
+        self._matrix, self._gains = matrix, gains
+        self.n, self.d, self.device = matrix.n, matrix.d, matrix.device
+
+    def forward(self, W: Tensor) -> Tensor:
+        return self._matrix.forward(W * self._gains)
+
+    def backward(self, U: Tensor) -> Tensor:
+        return self._matrix.backward(U) * self._gains
+
+    def backward_squared(self, U: Tensor) -> Tensor:
+        return self._matrix.backward_squared(U) * self._gains.double().square()
+
+    def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
+        return self._matrix.rows(index, self._gains if scale is None else scale * self._gains, dtype)
+
+    def pass_cost(self, outputs: int) -> float:
+        return self._matrix.pass_cost(outputs)
+
+    @cached_property
+    def column_norms(self) -> Tensor:
+        return self._matrix.column_norms * self._gains.abs()
+
+    @property
+    def leverage(self) -> Tensor:
+        return self._matrix.leverage

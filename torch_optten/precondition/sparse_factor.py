@@ -1,0 +1,135 @@
+"""A factor of a sparse Hessian: banded, general sparse or dense, whichever its pattern makes the cheapest.
+
+The few coordinates that meet nearly all the others, as an intercept does, would fill any band. They form a border,
+which is eliminated last, through its Schur complement.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+import torch
+from scipy.linalg.lapack import dpbtrf, dpbtrs
+
+from ..matrices import cost
+from ..structure.forms import Csr
+from .factor import Factor
+
+Solve = Callable[[np.ndarray], np.ndarray]
+BORDER_DEGREE = 4.0  # a row joins the border from this many times the median row's entries, and the root of the size
+MAX_BORDER = 512
+NARROW = 16  # no ordering is sought for a band that is this narrow as it stands
+# Eliminating a separator of s coordinates, with all that it separates, takes about this many s^3 operations and s^2
+# entries on a grid. The bandwidth stands for s.
+SEPARATOR_FLOPS, SEPARATOR_FILL = 10.0, 8.0
+SPARSE_ENTRY_BYTES, SPARSE_ENTRY_COST = 24, 40.0  # of each entry of SuperLU's factors, apart from the arithmetic
+METHODS = ("dense", "banded", "sparse")
+
+
+class Ordering(NamedTuple):
+    method: str
+    order: np.ndarray  # the border comes last
+    border: int
+    cost: float  # of the factorisation; infinite if it would not fit
+    solve_cost: float
+
+
+def dense_ordering(size: int, budget: float) -> Ordering:
+    work = size * size * (size / 3 * cost.FLOP_CHOLESKY + 8 * cost.ELEMENTWISE)
+    fits = 4 * 8 * size * size <= budget  # the matrix, its factor and their temporaries
+    return Ordering("dense", np.empty(0, np.int64), 0, work if fits else math.inf, size * size * cost.ELEMENTWISE)
+
+
+def analyse(H: Csr, budget: float) -> Ordering:
+    """The cheapest way to factor H, and then to solve with it a few times."""
+    size, lengths = H.shape[0], np.diff(H.indptr)
+    long = lengths > max(BORDER_DEGREE * np.median(lengths), BORDER_DEGREE * math.sqrt(size))
+    border = np.flatnonzero(long) if long.sum() <= MAX_BORDER else np.empty(0, np.int64)
+    order = np.setdiff1d(np.arange(size), border, assume_unique=True)
+    inner = H[order][:, order] if len(border) else H
+    rows = np.repeat(np.arange(len(order)), np.diff(inner.indptr))
+    width = int((rows - inner.indices).max(initial=0))
+    if width > NARROW:
+        better = scipy.sparse.csgraph.reverse_cuthill_mckee(inner, symmetric_mode=True)
+        rank = np.empty_like(better)
+        rank[better] = np.arange(len(better))
+        if (narrower := int((rank[rows] - rank[inner.indices]).max())) < width:
+            width, order = narrower, order[better]
+    order, band, count = np.concatenate([order, border]), size * (width + 1.0), len(border)
+    fill = min(2 * band, SEPARATOR_FILL * width**2 + inner.nnz * math.log2(width + 2))
+    flops = min(band * width, SEPARATOR_FLOPS * width**3)
+    options = [dense_ordering(size, budget)]
+    for method, work, solve, memory in (
+        ("banded", band * (width * cost.FLOP_BANDED + 6 * cost.ELEMENTWISE), 2 * band + 20 * size, 16 * band),
+        (
+            "sparse",
+            flops * cost.FLOP_SPARSE_FACTOR + fill * SPARSE_ENTRY_COST,
+            2 * fill + 60 * size,
+            SPARSE_ENTRY_BYTES * fill,
+        ),
+    ):
+        work += (count + 2) * solve + size * count * count * cost.FLOP_BANDED + H.nnz * 4 * cost.SPARSE_FLOP
+        fits = memory + 16 * size * count <= budget
+        options.append(Ordering(method, order, count, work if fits else math.inf, solve + 2 * size * count))
+    return min(options, key=lambda option: option.cost + cost.SOLVES_PER_FACTOR * option.solve_cost)
+
+
+def stored(H: Csr, ordering: Ordering) -> Factor:
+    """The ordered matrix, as plain tensors. SciPy's factors cannot be stored, but follow from it bit for bit."""
+    if not np.array_equal(ordering.order, np.arange(H.shape[0])):
+        H = H[ordering.order][:, ordering.order]
+    parts = {"values": H.data, "columns": H.indices, "ends": H.indptr, "order": ordering.order}
+    parts["plan"] = np.array([METHODS.index(ordering.method), ordering.border])
+    return {name: torch.from_numpy(part) for name, part in parts.items()}
+
+
+def sparse_solver(factor: Factor) -> Solve | None:
+    """v -> H^-1 v, or None if H is not positive definite."""
+    values, columns, ends, order, (method, count) = (
+        factor[name].cpu().numpy() for name in ("values", "columns", "ends", "order", "plan")
+    )
+    H, inner = scipy.sparse.csr_matrix((values, columns, ends), (len(order),) * 2), len(order) - count
+    first = (_banded if METHODS[method] == "banded" else _superlu)(H[:inner, :inner] if count else H)
+    solve = first and (_bordered(first, H[inner:].toarray(), inner) if count else first)
+    if solve is None:
+        return None
+    rank = np.argsort(order)
+    return lambda v: solve(v[order])[rank]
+
+
+def _banded(H: Csr) -> Solve | None:
+    below = np.repeat(np.arange(H.shape[0]), np.diff(H.indptr)) - H.indices
+    kept = below >= 0
+    bands = np.zeros((below.max(initial=0) + 1, H.shape[0]), order="F")
+    bands[below[kept], H.indices[kept]] = H.data[kept]
+    if len(bands) == 1:
+        return (lambda V: (V.T / bands[0]).T) if (bands > 0).all() else None
+    lower, failed = dpbtrf(bands, lower=1, overwrite_ab=1)
+    return None if failed else lambda V: dpbtrs(lower, V, lower=1)[0]
+
+
+def _superlu(H: Csr) -> Solve | None:
+    """Without pivoting, and ordered for a symmetric matrix, its LU factors are Cholesky's."""
+    options: dict[str, Any] = {"SymmetricMode": True, "Equil": False}
+    try:
+        lu = scipy.sparse.linalg.splu(H.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    except RuntimeError:  # a pivot is zero
+        return None
+    return lu.solve if (lu.U.diagonal() > 0).all() else None
+
+
+def _bordered(first: Solve, last_rows: np.ndarray, inner: int) -> Solve | None:
+    rows = torch.from_numpy(last_rows)
+    reach = torch.from_numpy(first(last_rows[:, :inner].T))
+    lower, failed = torch.linalg.cholesky_ex(rows[:, inner:] - rows[:, :inner] @ reach)
+
+    def solve(v: np.ndarray) -> np.ndarray:
+        head, tail = torch.from_numpy(v).split([inner, len(rows)])
+        tail = torch.cholesky_solve((tail - head @ reach)[:, None], lower)[:, 0]
+        return torch.cat([torch.from_numpy(first(v[:inner])) - reach @ tail, tail]).numpy()
+
+    return None if failed else solve
