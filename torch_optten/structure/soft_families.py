@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..protocol import Product
-from .families import Family, Local
+from ..protocol import Product, norm
+from .families import NEARLY_CERTAIN, Family, Local
 from .layer import RowCurvature
 
 
@@ -47,7 +47,16 @@ class LogSumExp(Family):
 
     def hessian(self, local: Local) -> Product:
         p, weighted = local.kept, local.kept * self.weight
-        return lambda u: u.mul_(weighted).addcmul_(p, u.sum(0), value=-1)
+        # Where nearly all the mass is on one output, the two parts would cancel. A shift that zeroes it is free.
+        certain = norm(p) ** 2 > (1 - NEARLY_CERTAIN) * p.shape[1]
+        likeliest = p.argmax(0, keepdim=True) if certain else None
+
+        def product(u: Tensor) -> Tensor:
+            if likeliest is not None:
+                u.sub_(u.gather(0, likeliest))
+            return u.mul_(weighted).addcmul_(p, u.sum(0), value=-1)
+
+        return product
 
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)
