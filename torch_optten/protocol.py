@@ -101,7 +101,7 @@ class Counts:
     closure_calls: int = 0
     profile: Profile = field(default_factory=Profile)
 
-    def totals(self) -> dict[str, int]:
+    def totals(self) -> dict[str, Any]:
         return {name: count for name, count in vars(self).items() if name != "profile"}
 
 

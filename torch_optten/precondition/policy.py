@@ -208,14 +208,14 @@ class Preconditioning:
                 found = assembled.sparse_factor(matrices[0], ordering, DAMPING_DOUBLE, damping)
                 if found is not None:
                     return self._adopt(point, ASSEMBLED, damping, [found[0]], None, assembled.on_tensors(found[1]))
-                return self._no_factor()
+                memory.spent = 0.0  # it is far from positive definite here, and the blocks must pay for another try
+                return None
             H = torch.from_numpy(matrices[0].toarray()).to(point.x.device)
         factor = assembled.dense_factor(H, rounding, damping)
-        return self._no_factor() if factor is None else self._adopt(point, ASSEMBLED, damping, [factor], None)
-
-    def _no_factor(self) -> None:
-        """The Hessian is far from positive definite here. The blocks must pay for another try."""
-        self._memory.spent = 0.0
+        if factor is None:
+            memory.spent = 0.0
+            return None
+        return self._adopt(point, ASSEMBLED, damping, [factor], None)
 
     def _adopt(
         self,

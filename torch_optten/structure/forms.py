@@ -1,6 +1,6 @@
-"""Affine forms: a tensor that is linear in the parameters, as a short sum of  coef * source[index].
+"""Affine forms: a tensor that is linear in the parameters, as a short sum of  coef * source[places].
 
-A source is the flat vector x, or the product of a constant matrix with another form. `index` and a tensor `coef`
+A source is the flat vector x, or the product of a constant matrix with another form. `places` and a tensor `coef`
 have the form's shape, and stay broadcast views where they can.
 """
 
@@ -56,7 +56,7 @@ class Product:
 
 class Part(NamedTuple):
     source: Product | None  # None is x
-    index: Tensor
+    places: Tensor
     coef: Coef = 1.0
 
 
@@ -72,7 +72,7 @@ class Form:
     def moved(self, move: Callable[[Tensor], Tensor]) -> Form:
         """After an operation that only selects or rearranges entries."""
         parts = [Part(s, move(i), move(c) if isinstance(c, Tensor) else c) for s, i, c in self.parts]
-        return Form(tuple(parts[0].index.shape), parts)
+        return Form(tuple(parts[0].places.shape), parts)
 
     def reshape(self, *shape: int) -> Form:
         return self.moved(lambda t: t.reshape(shape))
@@ -94,14 +94,14 @@ def product(X: Any, W: Form) -> Form:
     factor, first = 1.0, W.parts[0]
     if len(W.parts) == 1 and not isinstance(first.coef, Tensor):
         factor, W = first.coef, Form(W.shape, [first._replace(coef=1.0)])
-    return source_form(Product(X, W), 0, (W.shape[0], X.shape[0]), first.index.device).scaled(factor)
+    return source_form(Product(X, W), 0, (W.shape[0], X.shape[0]), first.places.device).scaled(factor)
 
 
 def through(matrix: Csr, form: Form, shape: tuple[int, ...], size: int, budget: Budget) -> Form:
     """A sparse matrix times the flattened form. A chain of such matrices on x, of `size` entries, becomes one."""
     if all(part.source is None or scipy.sparse.issparse(part.source.X) for part in form.parts):
         matrix = multiplied(matrix, as_matrix(form, size, budget.left), budget.left)
-        form = source_form(None, 0, (size,), form.parts[0].index.device)
+        form = source_form(None, 0, (size,), form.parts[0].places.device)
     budget.spend(STORED_BYTES * matrix.nnz)
     return product(matrix, form.reshape(1, -1)).reshape(*shape)
 
@@ -115,9 +115,9 @@ def compact(t: Tensor) -> Tensor:
 
 def selection_matrix(parts: list[Part], width: int) -> Csr:
     """The sum of parts that have one source, as a matrix on that source."""
-    rows, count = parts[0].index.numel(), len(parts)
+    rows, count = parts[0].places.numel(), len(parts)
     kind = np.int32 if max(rows * count, width) < 2**31 else np.int64
-    index, values = np.empty((*parts[0].index.shape, count), kind), np.empty((*parts[0].index.shape, count))
+    index, values = np.empty((*parts[0].places.shape, count), kind), np.empty((*parts[0].places.shape, count))
     for k, (_, where, coef) in enumerate(parts):
         index[..., k] = where.cpu().numpy()
         values[..., k] = coef.cpu().numpy() if isinstance(coef, Tensor) else coef

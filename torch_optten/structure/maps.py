@@ -44,11 +44,11 @@ class Gather:
     """coef * source[index], and its adjoint."""
 
     def __init__(self, part: Part) -> None:
-        index = compact(part.index)
+        index = compact(part.places)
         self.shape, self.view = index.shape, strided(index)
         self._index = None if self.view else index.reshape(-1)
         self.coef = compact(part.coef) if isinstance(part.coef, Tensor) else part.coef
-        self.cost = cost.PART_CALLS + part.index.numel() * cost.ELEMENTWISE
+        self.cost = cost.PART_CALLS + part.places.numel() * cost.ELEMENTWISE
         self.cost += 0 if self.view else index.numel() * cost.GATHER
 
     def add(self, source: Tensor, out: Tensor, first: bool) -> None:
@@ -176,7 +176,7 @@ class AffineMap:
                 found.append(RowCurvature(part.view(source.layer.block.outputs, -1)))
             else:
                 source.add_adjoint(part, diagonal, power=2)
-        if aligned and curvature.coupling is not None:
+        if aligned and self.gain is not None and curvature.coupling is not None:
             return [RowCurvature(found[0].diagonal, curvature.coupling * self.gain, curvature.shift_free)]
         return found
 
@@ -230,7 +230,7 @@ def as_layer(form: Form, x: Tensor) -> Found | None:
     found, (parts,) = _with_biases(products, [form], x)
     if len(parts) != 1 or not found or isinstance(parts[0].coef, Tensor) or parts[0].coef != 1:
         return None
-    return found[products[0]] if _is_whole(strided(compact(parts[0].index)), form.size, products[0].size) else None
+    return found[products[0]] if _is_whole(strided(compact(parts[0].places)), form.size, products[0].size) else None
 
 
 def _is_whole(view: Selection | None, size: int, source_size: int) -> bool:
@@ -260,7 +260,7 @@ def _with_biases(
         parts, k = uses[0]
         for j, other in enumerate(parts if len(uses) == 1 else []):
             ratio = _ratio(parts[k].coef, other.coef) if other.source is None else None
-            if ratio is not None and (bias := _bias(parts[k].index, other.index, source, weight)) is not None:
+            if ratio is not None and (bias := _bias(parts[k].places, other.places, source, weight)) is not None:
                 if ratio != 1:
                     gains = x.new_full(index.shape[1:], ratio) if gains is None else gains * ratio
                 found[source] = Found(source.X, Block(weight, bias), gains)
@@ -290,7 +290,7 @@ def _bias(outputs: Tensor, index: Tensor, source: Product, weight: Selection) ->
     bias = strided(table[:, None])
     span = weight.offset + sum((size - 1) * stride for size, stride in zip(*weight[1:], strict=True))
     inside = bias is not None and weight.offset <= bias.offset + (K - 1) * bias.stride[0] and bias.offset <= span
-    return None if inside and bool(torch.isin(table, source.W.parts[0].index).any()) else bias
+    return None if inside and bool(torch.isin(table, source.W.parts[0].places).any()) else bias
 
 
 def _source(product: Product, found: Found | None, x: Tensor, lay_out: LayOut) -> Source:

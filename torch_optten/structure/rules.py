@@ -52,8 +52,8 @@ def argument(node: Node, position: int, name: str, default: Any = None) -> Any:
     return node.args[position] if position < len(node.args) else node.kwargs.get(name, default)
 
 
-def operands(node: Node, positions: tuple[int, ...]) -> list[Any]:
-    items = [node.args[position] for position in positions if position < len(node.args)]
+def operands(args: tuple[Any, ...], positions: tuple[int, ...]) -> list[Any]:
+    items = [args[position] for position in positions if position < len(args)]
     return [part for item in items for part in (item if type(item) in (list, tuple) else [item])]
 
 
@@ -62,14 +62,14 @@ def is_affine(node: Node) -> bool:
     rule = RULES.get(node.name)
     if rule is None or node.detached or node.kwargs.get("rounding_mode") or node.kwargs.get("reduce"):
         return False
-    found = [item.index for item in operands(node, rule.factors or rule.summands) if type(item) is Slot]
-    every = [item for item in operands(node, tuple(range(len(node.args)))) if type(item) is Slot]
+    found = [item.index for item in operands(node.args, rule.factors or rule.summands) if type(item) is Slot]
+    every = [item for item in operands(node.args, tuple(range(len(node.args)))) if type(item) is Slot]
     return len(found) == len(every) and set(found) == set(node.inputs) and (not rule.factors or len(found) == 1)
 
 
 def adds_constant(node: Node) -> bool:
     """Whether an affine node can be other than zero where its inputs are."""
-    summands = [] if RULES[node.name].factors else operands(node, RULES[node.name].summands)
+    summands = [] if RULES[node.name].factors else operands(node.args, RULES[node.name].summands)
     return any(isinstance(item, Tensor) or (type(item) is not Slot and item != 0) for item in summands)
 
 
@@ -81,8 +81,7 @@ def _move(call: Call) -> Form:
 def _assemble(call: Call) -> Form:
     """So is one that places several tensors, or constants, side by side. A constant has the coefficient 0."""
     positions = RULES[call.node.name].summands
-    forms: list[Form] = []
-    mapped([call.args[p] for p in positions if p < len(call.args)], lambda a: isinstance(a, Form) and forms.append(a))
+    forms = [item for item in operands(call.args, positions) if isinstance(item, Form)]
     layers: dict[tuple[Any, int], dict[int, Part]] = {}  # the k-th parts of a source in all the forms go together
     for form in forms:
         for k, part in enumerate(form.parts):
@@ -98,9 +97,9 @@ def _assemble(call: Call) -> Form:
 
         return call.run(mapped(item, fill) if p in positions else item for p, item in enumerate(call.args))
 
-    coef = lambda part: part.coef if isinstance(part.coef, Tensor) else call.x.new_full(part.index.shape, part.coef)
+    coef = lambda part: part.coef if isinstance(part.coef, Tensor) else call.x.new_full(part.places.shape, part.coef)
     parts = [
-        Part(source, run(layer, lambda part: part.index, torch.int64), _uniform(run(layer, coef, call.x.dtype)))
+        Part(source, run(layer, lambda part: part.places, torch.int64), _uniform(run(layer, coef, call.x.dtype)))
         for (source, _), layer in layers.items()
     ]
     return _shortened(call, Form(call.shape, parts))
@@ -143,7 +142,7 @@ def _matrix_product(call: Call) -> Form:
     if call.node.name == "bmm":
         constant, form = (a, b) if isinstance(b, Form) else (b, a)
         shared = lambda t: not isinstance(t, Tensor) or len(compact(t)) == 1
-        if not all(shared(part.index) and shared(part.coef) for part in form.parts):
+        if not all(shared(part.places) and shared(part.coef) for part in form.parts):
             shape = (*a.shape, b.shape[2])  # each matrix of the batch meets its own weights
             call.budget.spend(STORED_BYTES * math.prod(shape))
             axes = (1, 3) if form is b else (3, 1)
@@ -179,14 +178,14 @@ def _summed(call: Call, form: Form, dims: list[int]) -> Form:
     shape, parts, others = form.shape, [], []
     kept, count = [d for d in range(len(shape)) if d not in dims], math.prod(shape[d] for d in dims)
     for part in form.parts:
-        outputs = [d for d in kept if compact(part.index).shape[d] > 1]
+        outputs = [d for d in kept if compact(part.places).shape[d] > 1]
         rows, coef = [d for d in kept if d not in outputs], part.coef
         varying = [d for d in kept if isinstance(coef, Tensor) and compact(coef).shape[d] > 1]
         if not isinstance(coef, Tensor) or not varying or set(varying) & set(outputs):
             others.append(part)
             continue
         X = coef.permute(outputs + rows + dims)[(0,) * len(outputs)].reshape(-1, count)
-        index = part.index.permute(rows + outputs + dims)[(0,) * len(rows)].reshape(-1, count)
+        index = part.places.permute(rows + outputs + dims)[(0,) * len(rows)].reshape(-1, count)
         result = product(X, Form(tuple(index.shape), [Part(part.source, index)]))
         result = result.reshape(*[shape[d] for d in outputs + rows])
         order = np.argsort(outputs + rows).tolist()
