@@ -210,6 +210,7 @@ class Taylor(Protocol):
 
 class Oracle(Protocol):
     eps: float  # rounding unit of the problem
+    accuracy: float  # the coarsest rounding in a gradient, which is coarser under autocast or TF32
     consistent: bool  # the gradient is the loss's own
     convex: bool  # known to be convex and smooth; False means unknown
 

@@ -105,4 +105,6 @@ def _contradict(claimed: Tensor, near: Tensor, far: Tensor) -> bool:
     discrepancy = norm(claimed - near)
     if not math.isfinite(discrepancy) or not bool(torch.any(near != 0)):
         return False
+    if norm(near - far) > norm(near) / 2:  # the steps were so long that the loss saturated, and both are too small
+        return False
     return discrepancy > AUDIT_TOLERANCE * max(norm(claimed), norm(near)) and norm(near - far) < discrepancy / CLEARLY

@@ -17,6 +17,7 @@ from ..structure.discovery import discover
 from ..structure.objective import Objective
 from .checks import agrees
 from .oracle import Engine, EngineOracle
+from .precision import product_eps
 from .replay import replay_engine
 from .rerun import AutogradEngine, GradientEngine, StreamingEngine
 from .surrogate import Batches, show, surrogate_from
@@ -74,7 +75,8 @@ class EngineSelector:
         run = runner.run_everywhere(x, recorder)
         self._tape = recorder.finish()
         level, self._obstacle = self._first_level(run, recorder)
-        facts = [level, run.wrote_grad, run.point.edited, recorder.eps, run.skipped, run.reached, run.hooked]
+        coarsest = max(recorder.eps, product_eps(x))
+        facts = [level, run.wrote_grad, run.point.edited, coarsest, run.skipped, run.reached, run.hooked]
         table = self._ranks.gather([*facts, self._preferences.signature], x.device)
         levels, wrote, edited, eps, skipped, reached, hooked, signatures = zip(*table, strict=True)
         if len(set(signatures)) > 1:

@@ -12,6 +12,7 @@ from ..protocol import Oracle, Point, Preconditioner, Taylor, dot
 from .rounding import loss_noise
 
 STEP_DOUBLE, STEP_SINGLE = 1e-5, 1e-2  # the last Newton step, relative to each parameter; what it leaves is smaller
+COARSE_UNITS = 100.0  # and in rounding units of the products, where those are coarser than float32
 LEAST_TYPICAL = 1e-3  # share of the mean size that counts as typical where most parameters are zero
 SIZE_PROBES = 4  # estimates of a sum's size; each is a hundred times too small for one coordinate in a hundred
 FLAT_SLOPE_UNITS = 8.0  # rounding units of the gradient from which its part in a flat direction is looked into
@@ -23,7 +24,16 @@ FLAT_DIGITS = 0.7  # a gain below this power of a rounding unit is left: it move
 
 
 def tolerance(oracle: Oracle) -> float:
-    return STEP_DOUBLE if oracle.eps <= torch.finfo(torch.float64).eps else max(STEP_SINGLE, 100 * oracle.eps)
+    return (
+        STEP_DOUBLE
+        if oracle.eps <= torch.finfo(torch.float64).eps
+        else max(STEP_SINGLE, min(COARSE_UNITS * oracle.accuracy, 1.0))
+    )
+
+
+def beyond_rounding(oracle: Oracle, softness: float) -> bool:
+    """Whether rounding leaves more than the tolerance in a direction whose relative curvature is 1 / softness."""
+    return oracle.eps * math.sqrt(softness) > tolerance(oracle)
 
 
 def typical_size(x: Tensor, start: Tensor) -> float:

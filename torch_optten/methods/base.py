@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..protocol import Oracle, OutOfEvaluations, Point, norm
 from .ahpe import AHPEState
-from .no_minimum import falls_as_far_again, still_falling
+from .no_minimum import falls_on, still_falling
 from .rounding import loss_noise
 from .stopping import at_minimum, looks_unbounded, overflowing
 
@@ -108,13 +108,11 @@ class Method(abc.ABC):
                 sequence.x_scale = max(1.0, norm(sequence.x0), norm(new.x_f.x - sequence.x0))
             if looks_unbounded(new.x_f, sequence.x0, sequence.loss_scale, sequence.progress, sequence.x_scale):
                 status, reason, sequence.certified = Status.UNBOUNDED, UNBOUNDED, False
-        ended = status in (Status.CONVERGED, Status.STALLED) and oracle.consistent
-        if ended and still_falling(oracle, new.x_f, sequence.x0, sequence.progress):
-            # The loss is so low that its rounding hides the slope.
-            if status is Status.CONVERGED:
+        if status is not Status.UNBOUNDED and still_falling(oracle, new.x_f, sequence.x0, sequence.progress):
+            if status is Status.CONVERGED:  # the loss is so low that its rounding hides the slope
                 status, reason = Status.STALLED, "the loss is still falling, but by less than its rounding"
             with contextlib.suppress(OutOfEvaluations):
-                if falls_as_far_again(oracle, new.x_f, sequence.x0, sequence.progress):
+                if falls_on(oracle, new.x_f, sequence.x0, sequence.progress, status is Status.STALLED):
                     status, reason, sequence.certified = Status.UNBOUNDED, UNBOUNDED, False
         self.state, self.status, self.reason = new, status, reason
 

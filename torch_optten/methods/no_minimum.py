@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..protocol import Oracle, Point, dot
+from ..protocol import Oracle, Point, dot, norm
 from .line_search import RESOLVED
 from .rounding import loss_noise
+from .stopping import FAR
 
 SEPARATED = (
     "the loss has no minimum: it only tends to a limit as some parameters grow without bound, as it does when the "
@@ -15,6 +16,7 @@ SEPARATED = (
 )
 KEPT_SLOPE = 0.1  # share of its mean slope so far that a loss cannot keep at a minimum
 FARTHER = 16.0  # times the way so far, over which an unbounded loss must fall as much again
+MUCH_FARTHER = 1e4  # and over which it must keep half of its mean slope
 LEAST_MARGIN, MOST_MARGIN = 1.5, 800.0  # of a loss exp(-margin) that suggests separation; beyond, it underflows
 DOUBLINGS = 6  # of the parameters, after which a separated loss must have vanished
 VANISHED = 1e-8  # share of its scale at which it is left
@@ -35,13 +37,18 @@ class Probe(NamedTuple):
 
 def still_falling(oracle: Oracle, point: Point, start: Tensor, progress: float) -> bool:
     """Whether a loss below zero falls on along the way from `start` almost as fast as it has so far."""
-    if point.loss >= 0 or progress <= RESOLVED * loss_noise(oracle, point):
+    if point.loss >= 0 or not oracle.consistent or progress <= RESOLVED * loss_noise(oracle, point):
         return False
     return -dot(point.grad, point.x - start) > KEPT_SLOPE * progress
 
 
-def falls_as_far_again(oracle: Oracle, point: Point, start: Tensor, progress: float) -> bool:
-    return oracle.evaluate(start.lerp(point.x, FARTHER)).loss < point.loss - progress
+def falls_on(oracle: Oracle, point: Point, start: Tensor, progress: float, stalled: bool) -> bool:
+    """Whether it goes on falling far beyond. A run that can still go on needs stronger evidence."""
+    if stalled:
+        return oracle.evaluate(start.lerp(point.x, FARTHER)).loss < point.loss - progress
+    if norm(point.x - start) <= FAR * max(1.0, norm(start)):
+        return False
+    return oracle.evaluate(start.lerp(point.x, MUCH_FARTHER)).loss < point.loss - MUCH_FARTHER * progress / 2
 
 
 def looks_separated(point: Point) -> bool:

@@ -54,7 +54,8 @@ class Decrement:
         eps, size = oracle.eps, abs(taylor.point.loss)
         # A constant added to the loss must not loosen the test, hence `progress`. The second term
         # ends the runs whose loss tends to zero; the cap of 1 only ever makes it stricter.
-        self.level = max(level, DECREMENT_UNITS * eps * min(size, progress), eps * eps * min(progress, 1.0))
+        unit = max(eps, oracle.accuracy**2)  # coarse products leave an error in the gradient, which counts squared
+        self.level = max(level, DECREMENT_UNITS * unit * min(size, progress), eps * eps * min(progress, 1.0))
         self.level, self._ceiling, self._refined = min(self.level, ceiling), ceiling, False
         slope = NOISE_UNITS * eps * math.sqrt(max(size, progress))
         if self.damping < 1:
@@ -89,10 +90,12 @@ class Decrement:
             spread = abs(dot(x, self._taylor.hvp(x))) / 2
             level = DECREMENT_UNITS * eps * min(size, max(spread, SPREAD_UNITS * eps * size))
             self.level = max(self.level, min(level, self._ceiling))
-        if self.level < value and norm(s) <= math.sqrt(eps) * norm(x):  # the loss is near 0: x's rounding decides
+        # Where the loss is near 0, or products round x to fewer digits, the rounding of x decides.
+        coarse = self._oracle.accuracy
+        if self.level < value and norm(s) <= math.sqrt(coarse) * norm(x):
             self._refined = True
             jitter = x * probe_vector(x, seed=0)
-            self.allow_for((X_UNITS * eps) ** 2 * abs(dot(jitter, self._taylor.hvp(jitter))) / 2)
+            self.allow_for(max(X_UNITS * eps, coarse / 2) ** 2 * abs(dot(jitter, self._taylor.hvp(jitter))) / 2)
 
     def expect(self, weakest: float) -> None:
         """Allow for this ratio of eigenvalues, which an earlier solve has seen."""

@@ -16,6 +16,7 @@ from ..extragradient import MAX_INNER_ITERATIONS, Ending, tensor_extragradient
 from ..no_minimum import SEPARATED
 from ..rounding import LOSS_UNITS, lipschitz_ratio, loss_noise
 from .shortcut import ShortcutMemory, take_shortcut
+from .stop import UNSETTLED
 from .trial import Outcome
 
 MAX_PLANS = 30  # of one safeguard step; each failure at least doubles the estimate of L_p
@@ -39,7 +40,7 @@ class DefaultMethod(Method):
         state = self._absorb(oracle, outcome)
         self._estimate(state, outcome)
         done = Iteration(state, "shortcut", outcome.status, outcome.reason, outcome.decrease, self.memory.M)
-        settled = outcome.status is Status.CONVERGED or outcome.reason == SEPARATED
+        settled = outcome.status is Status.CONVERGED or outcome.reason in (SEPARATED, UNSETTLED)
         if not settled and self.sequence.certified and oracle.consistent:
             with contextlib.suppress(OutOfEvaluations):  # the shortcut stands, and beta catches up later
                 done = self._safeguard(oracle, done)

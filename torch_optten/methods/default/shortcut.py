@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...protocol import Oracle, Point
+from ..accuracy import beyond_rounding
 from ..base import Sequence, Status
-from ..line_search import LineSearch
+from ..line_search import RESOLVED, LineSearch
 from ..no_minimum import follow_fading
+from ..rounding import loss_noise
 from .acceptance import MAX_TRIALS, attempt, newly_held
 from .metric import Metric, MetricMemory
 from .saddle import escape_saddle
@@ -17,6 +19,7 @@ from .trial import Origin, Outcome, Trial, first_M, solve
 MAX_HOLDS = 3  # times that a clamp may send one iteration back to the solve
 MAX_SOLVES = MAX_HOLDS + 4  # and the first, one for a new metric, one for a softer one, one for a new M
 UNKNOWN = 0.0
+CANCELLING = 30.0  # a loss this many times noisier than its size suggests comes from large terms that cancel
 # A last resort is a gradient step whose slope would use up the loss, or a quarter of that, and so on:
 GRADIENT_STEPS, GRADIENT_SHRINK, GRADIENT_GAIN = 5, 4.0, 0.01  # it must gain this share of its aim
 
@@ -78,6 +81,9 @@ def take_shortcut(
         if outcome.status is Status.RUNNING:
             memory.count(origin, trial, outcome)
             memory.faded = outcome.faded
+            if beyond_rounding(oracle, memory.softness) and outcome.decrease < RESOLVED * line.measure_noise():
+                outcome = outcome._replace(status=Status.STALLED, reason=UNSETTLED)
+                break
             if not memory.stagnant:
                 break
         if renew_metric():
@@ -135,7 +141,8 @@ def _give_up(origin: Origin, trial: Trial, memory: ShortcutMemory, outcome: Outc
     elif trial.free is None and (descent := _gradient_step(origin)) is not None:
         memory.M, memory.scale, memory.idle, memory.window = UNKNOWN, None, 0, 0
         return descent
-    rounding = origin.oracle.convex or memory.softness or memory.refinements
+    cancels = origin.line.noise > CANCELLING * loss_noise(origin.oracle, origin.point)
+    rounding = origin.oracle.convex or memory.softness or memory.refinements or cancels
     return outcome._replace(status=Status.STALLED, reason=UNSETTLED if rounding else NO_STEP)
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ...protocol import Point
-from ..accuracy import gradient_cancels, hidden_descent, step_is_small, tolerance, typical_size
+from ..accuracy import beyond_rounding, gradient_cancels, hidden_descent, step_is_small, typical_size
 from ..base import Status
 from ..no_minimum import SEPARATED, Probe, follow_fading, looks_separated, scale_up
 from ..rounding import vanished
@@ -111,7 +111,7 @@ def finish(origin: Origin, trial: Trial, doubts: Doubts) -> Outcome:
         lower, curvature = hidden
         doubts.softness = max(doubts.softness, 1 / curvature)
         return Outcome(lower, decrease=point.loss - lower.loss, noise=line.noise)
-    if oracle.eps * math.sqrt(doubts.softness) > tolerance(oracle):  # the error that rounding leaves in that direction
+    if beyond_rounding(oracle, doubts.softness):
         return done._replace(status=Status.STALLED, reason=UNSETTLED)
     return done if oracle.convex else escape_saddle(origin, trial) or done
 
