@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..protocol import Oracle, Point, dot, norm
@@ -73,14 +74,25 @@ def scale_up(oracle: Oracle, point: Point, progress: float) -> Probe | None:
     return Probe(end, point.loss - end.loss, endless=end.grad_norm > 0)  # a squared hinge does reach zero
 
 
-def follow_fading(oracle: Oracle, point: Point, s: Tensor) -> Probe | None:
+def follow_fading(oracle: Oracle, point: Point, s: Tensor, faded: bool = False) -> Probe | None:
     """If the curvature fades along the Newton step s, find out what is left of the slope once it has.
 
     A slope uphill, from a penalty or from other rows, sets a minimum. One downhill was hidden by the curvature, as
     a feature is by one huge value. With neither, there is no minimum. Only the parameters that s really changes are
-    moved, since the rounding error of the others would drown these slopes.
+    moved, since the rounding error of the others would drown these slopes. If the last step `faded`, all are tried too.
     """
     d = s * (s.abs() > MOVED * point.x.abs())
+    probe = _follow(oracle, point, d)
+    if probe is None and faded and not d.equal(s):
+        probe = _follow(oracle, point, s)
+    if probe is not None and probe.endless and int(d.count_nonzero()) > 1:  # one huge value acts through one parameter
+        gains, alone = point.grad * d, torch.zeros_like(d)
+        alone[gains.argmin()] = d[gains.argmin()]
+        probe = _follow(oracle, point, alone) or probe
+    return probe
+
+
+def _follow(oracle: Oracle, point: Point, d: Tensor) -> Probe | None:
     first = dot(point.grad, d)
     if not first < 0:
         return None

@@ -19,7 +19,7 @@ from .trial import Origin, Outcome, Trial, first_M, solve
 MAX_HOLDS = 3  # times that a clamp may send one iteration back to the solve
 MAX_SOLVES = MAX_HOLDS + 4  # and the first, one for a new metric, one for a softer one, one for a new M
 UNKNOWN = 0.0
-CANCELLING = 30.0  # a loss this many times noisier than its size suggests comes from large terms that cancel
+CANCELLING = 10.0  # a loss this many times noisier than its size suggests comes from large terms that cancel
 # A last resort is a gradient step whose slope would use up the loss, or a quarter of that, and so on:
 GRADIENT_STEPS, GRADIENT_SHRINK, GRADIENT_GAIN = 5, 4.0, 0.01  # it must gain this share of its aim
 
@@ -70,7 +70,7 @@ def take_shortcut(
         if trial.proves_minimum():
             outcome = _finish(origin, trial, memory)
             break
-        if memory.faded and free is None and (probe := follow_fading(oracle, point, trial.s)) is not None:
+        if memory.faded and free is None and (probe := follow_fading(oracle, point, trial.s, True)) is not None:
             outcome, memory.faded = probed(origin, probe), False
             break
         found = _search(origin, trial, memory, may_hold=holds < MAX_HOLDS)
