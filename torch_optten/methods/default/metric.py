@@ -103,11 +103,13 @@ class Metric:
         taylor, memory = self._origin.taylor, self._memory
         if self._structured:
             return taylor.preconditioner(0, refresh=True)
-        if (memory.ill_conditioned or memory.careful) and (probed := taylor.probed()) is not None:
+        suspect = memory.ill_conditioned or memory.careful
+        scale = None if suspect else taylor.equilibrate(memory.scale)
+        if (suspect or scale is not None) and (probed := taylor.probed()) is not None:
             memory.probing, memory.weakest = True, math.inf
             return probed
         memory.scaling_wait = MAX_IDLE
-        if (scale := taylor.equilibrate(memory.scale)) is None:
+        if (scale := taylor.equilibrate(memory.scale) if suspect else scale) is None:
             return None
         memory.scale, memory.weakest = scale, math.inf
         return taylor.scaling(scale)

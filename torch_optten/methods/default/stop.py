@@ -17,7 +17,10 @@ FALLING = 0.8  # a decrement below this share of the least so far is progress
 VANISHED_UNITS, VANISHED_GAIN = 32.0, 0.1  # a loss down to the rounding of its terms must fall by a tenth to count
 # A run crawls, as along a kink, if a window of iterations gains these shares of the least decrement and of the loss:
 WINDOW, CRAWL_OF_DECREMENT, CRAWL_OF_LOSS = 24, 1e-3, 1e-6
-NO_STEP = "no step lowers the loss, though Newton's model expects one to: it may have a kink here, or be noisy"
+NO_STEP = (
+    "no step lowers the loss, though Newton's model expects one to: it may have a kink here, or be noisy, as it is "
+    "when features are nearly collinear"
+)
 UNSETTLED = (
     "rounding errors leave some parameters unsettled, as they do when features are nearly collinear or of very "
     "different sizes. Centre and scale the features, or use float64"
