@@ -17,6 +17,7 @@ from typing import Any
 import growth
 import models
 import more_models
+import nonconvex
 import spellings
 import torch
 from race import GAP, Race, best_peer, ratio, summary
@@ -30,6 +31,8 @@ COUNTS = ("iteration", "hvps", "evaluations")
 
 
 def race_on(name: str, dtype: str = "float64", **options: Any) -> Race:
+    if name in nonconvex.MODELS:
+        return nonconvex.race_on(name, **options)
     start, loss = MODELS[name](getattr(torch, dtype))
     exact = loss if dtype == "float64" else MODELS[name](torch.float64)[1]
     return Race(start, loss, MINIMA[name], exact=exact, **options)
@@ -46,10 +49,13 @@ def compare(arguments: argparse.Namespace, options: dict[str, Any], earlier: dic
     print(
         "| model | ours, s | iterations | products | evaluations | best peer, s | peer | ratio |\n" + "|---" * 8 + "|"
     )
-    for name in arguments.names or (more_models if arguments.more else models).MODELS:
+    group = more_models if arguments.more else nonconvex if arguments.nonconvex else models
+    for name in arguments.names or group.MODELS:
         race = race_on(name, arguments.dtype, gap=arguments.gap, allowed=arguments.seconds, **options)
         ours = race.our_time()
-        times = results["models"][name] = (earlier.get(name) or race.peers(PEERS)) | {"ours": ours}
+        times = results["models"][name] = (
+            earlier.get(name) or race.peers(PEERS[:1] if group is nonconvex else PEERS)
+        ) | {"ours": ours}
         counts = results["counts"][name] = {count: getattr(race.last, count) for count in COUNTS}
         print(row(name, times, list(counts.values())), flush=True)
         if arguments.json:  # after each model, so that a run that is stopped keeps what it has measured
@@ -75,6 +81,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"from {list(MODELS)}; by default the first twelve")
     kind = parser.add_mutually_exclusive_group()
     kind.add_argument("--more", action="store_true", help="the sixteen of more_models.py in place of the twelve")
+    kind.add_argument("--nonconvex", action="store_true", help=f"beside LBFGS alone: {list(nonconvex.MODELS)}")
     kind.add_argument("--spellings", action="store_true", help=f"regressions in other spellings: {spellings.TABLES}")
     kind.add_argument("--growth", action="store_true", help=f"ten times the size: {list(growth.MODELS)}")
     parser.add_argument("--dtype", choices=list(GAPS), default="float64")
@@ -88,10 +95,13 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.gap = arguments.gap or GAPS[arguments.dtype]
     known = spellings.TABLES if arguments.spellings else growth.MODELS if arguments.growth else MODELS
+    known = nonconvex.MODELS if arguments.nonconvex else known
     if unknown := [name for name in arguments.names if name not in known]:
         parser.error(f"{unknown} are not among {list(known)}")
-    if known is not MODELS and (arguments.json or arguments.peers or arguments.dtype != "float64"):
-        parser.error("--spellings and --growth run in float64, and take neither --json nor --peers")
+    if known is not MODELS and arguments.dtype != "float64":
+        parser.error("--nonconvex, --spellings and --growth run in float64")
+    if (arguments.spellings or arguments.growth) and (arguments.json or arguments.peers):
+        parser.error("--spellings and --growth take neither --json nor --peers")
     try:
         earlier = earlier_times(arguments) if arguments.peers else {}
     except (OSError, ValueError) as error:

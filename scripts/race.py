@@ -80,7 +80,8 @@ class Race:
         self.last: Record | None = None  # of our latest run
 
     def value(self, parameters: Iterable[Tensor]) -> float:
-        return float(self.exact(*(p.detach().double() for p in parameters)))
+        with torch.no_grad():
+            return float(self.exact(*(p.detach().double() for p in parameters)))
 
     def arrived(self, parameters: Iterable[Tensor]) -> bool:
         """A loss well below the least does not count: the point is outside the model's domain, or `least` is wrong."""

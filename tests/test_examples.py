@@ -91,8 +91,8 @@ def test_custom_loss(program):
 
 
 def test_resume(program):
-    parts = [program("examples/resume.py", "parts.pt", "--iterations", 8) for _ in range(3)]
-    assert parts[0].startswith("running at iteration 8")
+    parts = [program("examples/resume.py", "parts.pt", "--iterations", n) for n in (3, 2, 20)]
+    assert parts[0].startswith("running at iteration 3") and parts[1].startswith("running at iteration 5")
     assert parts[2] == program("examples/resume.py", "whole.pt", "--iterations", 100)
     assert losses(parts[2]) == [pytest.approx(DIGITS_MINIMUM, abs=1e-14)]
 

@@ -169,6 +169,7 @@ class Flat(NamedTuple):
 class Preconditioner(Protocol):
     damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
     trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
+    whole: bool  # when it is new, it is the Hessian itself
     patience: int  # products after which a better preconditioner would have paid for itself
     flat: Flat | None
 
@@ -213,6 +214,13 @@ class Oracle(Protocol):
     accuracy: float  # the coarsest rounding in a gradient, which is coarser under autocast or TF32
     consistent: bool  # the gradient is the loss's own
     convex: bool  # known to be convex and smooth; False means unknown
+
+    @property
+    def work(self) -> int:
+        """Gradients and products so far."""
+
+    def max_pairs(self, x: Tensor) -> int:
+        """How many pairs of vectors a limited memory may keep."""
 
     def evaluate(self, x: Tensor) -> Point: ...
 

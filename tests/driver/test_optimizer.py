@@ -20,7 +20,7 @@ ENGINES = ["linear", "replay", "autograd", "streaming", "finite_differences"]
 
 
 def slow(w):
-    """Log-sum-exp, which takes a few dozen iterations."""
+    """Log-sum-exp, which takes many iterations."""
     return 1e-4 * ((X @ w - y) / 1e-4).logsumexp(0) + 1e-3 * w.square().sum()
 
 
@@ -203,12 +203,13 @@ def test_a_cap_too_small_for_one_iteration_names_the_minimum():
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_short_steps_end_where_a_long_one_does(engine):
-    ends = []
-    for steps, max_iter in ((1, 200), (10, 20), (100, 2)):
+    def end(steps, max_iter):
         w = torch.full((5,), 3.0, requires_grad=True)
-        ends.append((w, fit([w], lambda w=w: slow(w), steps=steps, max_iter=max_iter, engine=engine).last))
-    (w, long), (ten, short), (many, _) = ends
-    assert long.iteration > 20 and long.iteration == short.iteration
+        return w, fit([w], lambda: slow(w), steps=steps, max_iter=max_iter, engine=engine).last
+
+    w, long = end(1, 200)
+    (ten, short), (many, _) = end(10, long.iteration // 2), end(200, 1)
+    assert long.iteration > 3 and long.iteration == short.iteration
     assert torch.equal(w, ten) and torch.equal(w, many)
     assert short.hvps == long.hvps and short.closure_calls <= long.closure_calls + 10
 

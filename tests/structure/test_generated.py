@@ -38,6 +38,7 @@ def check_derivatives(seed, **options):
         assert point.loss == pytest.approx(f(x).item(), rel=1e-10, abs=1e-10), words
         assert_close(point.grad, torch.autograd.functional.jacobian(f, x), 1e-9)
         assert_close(objective.hessian(point)(v), H @ v, 1e-9)
+        point.grad = torch.zeros_like(x)  # a preconditioner has a floor that vanishes with the gradient
         assembly, dense = Assembly(2**28), torch.zeros_like(H)
         assembly.size = len(x)
         assembly.add(objective)

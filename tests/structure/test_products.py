@@ -71,6 +71,8 @@ def test_products_match_the_dense_hessian(name):
     for level in [Level.LINEAR, Level.AUTOGRAD] if name == "sparse" else Level:
         oracle, point, f = oracle_for((CLOSED | OPEN)[name], level)
         assert oracle.convex == (name in CLOSED and level is Level.LINEAR)
+        if name == "sigmoid" and level is Level.LINEAR:  # torch's second derivative of it adds 1e-12 to p (1 - p)
+            f = lambda x: bce(X @ x[:4] + x[12], y)
         point = oracle.evaluate(point.x + 0.1)
         taylor, H = oracle.expand(point), torch.autograd.functional.hessian(f, point.x)
         assert point.loss == pytest.approx(f(point.x).item(), rel=1e-13)

@@ -83,3 +83,27 @@ def test_the_scale_of_the_model_changes_nothing(scale):
 def test_a_zero_gradient_moves_only_along_negative_curvature(diagonal, length):
     krylov = lanczos(np.diag(diagonal), np.zeros(2))
     np.testing.assert_allclose(krylov.step(krylov.minimise(2.0)).abs(), [length, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("spectrum", ["definite", "singular", "indefinite", "badly scaled"])
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_a_long_basis_gives_the_dense_step_and_decrement(spectrum, preconditioned):
+    rng, n = np.random.default_rng(0), 250
+    Q, unit = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.uniform(0.5, 2, n) if preconditioned else np.ones(n)
+    H, g = (Q * SPECTRA[spectrum](rng, n)) @ Q.T, rng.normal(size=n)
+    krylov = lanczos(H, g, torch.from_numpy(unit**2).mul if preconditioned else None)
+    solution, expected = krylov.minimise(0.01), unit * dense_step(H * unit * unit[:, None], unit * g, 0.01)
+    s = krylov.step(solution).numpy()
+    assert krylov.size > 100
+    assert np.linalg.norm(s - expected) <= 1e-6 * np.linalg.norm(expected)
+    assert np.linalg.norm(krylov.image(solution).numpy() - H @ s) <= 1e-9 * np.linalg.norm(H, 2) * np.linalg.norm(s)
+    if spectrum in ("definite", "badly scaled"):
+        assert krylov.newton(1e-300)[0] == pytest.approx(g @ np.linalg.solve(H, g) / 2, rel=1e-3)
+
+
+def test_a_long_definite_basis_needs_no_eigendecomposition(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda T: sizes.append(len(T)) or eigh(T))
+    krylov = lanczos(np.diag(np.geomspace(1e-5, 1, 400)), np.ones(400))
+    assert krylov.size == 400 and max(sizes) <= 64
+    assert krylov.values[0] == pytest.approx(1e-5) and krylov.h_norm == pytest.approx(1.0)

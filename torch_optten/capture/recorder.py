@@ -17,6 +17,7 @@ IN_PLACE = {f"__i{op}__" for op in ("add", "sub", "mul", "truediv", "div", "pow"
 SHAPE_ONLY = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty", "rand", "randn", "randint")}
 SHAPE_ONLY |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor", "grad", "_grad", "_base"}
 SHAPE_ONLY |= {"requires_grad_", "retain_grad", "register_hook", "__set__"}
+COST_PER_BYTE, COST_PER_OPERATION = 0.1, 20_000.0  # forward and backward
 GRAPH_COPIES = 4  # a twice-differentiated graph holds about this many tensors for each that the closure makes
 MAX_UNSEEN = 16  # each keeps a graph alive, and a tensor from outside the closure is among the first
 
@@ -104,6 +105,11 @@ class Recorder:
         for loss in losses:
             self._find(loss)
         return bool(self.unseen)
+
+    @property
+    def cost(self) -> float:
+        """Of a gradient, very roughly, in the nanoseconds of `matrices/cost.py`."""
+        return self._bytes * COST_PER_BYTE + self._count * COST_PER_OPERATION
 
     def finish(self) -> Tape:
         return self._tape.pruned()

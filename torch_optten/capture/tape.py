@@ -65,6 +65,10 @@ class Tape:
         """Why the tape cannot be replayed, if it cannot."""
         return next((node.name for node in self.nodes if node.func is None), None)
 
+    def detaches(self) -> bool:
+        """Whether some value that the loss depends on is hidden from autograd."""
+        return any(node.detached or node.name.rstrip("_") in ("detach", "data") for node in self.nodes)
+
     def replay(self, values: dict[int, Tensor]) -> Tensor:
         for node in self.nodes:
             values.update(zip(node.outputs, node.run(values), strict=True))

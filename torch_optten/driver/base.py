@@ -11,7 +11,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ..capture.closure import Closure, ClosureRunner
 from ..capture.parameters import Parameters, check_parameter
-from ..engines.selection import EngineMemory, EngineSelector
+from ..engines.selection import EngineMemory, EngineSelector, Kept
 from ..matrices.layouts import Layouts
 from ..methods.base import Method, Status
 from ..ranks import Ranks
@@ -43,6 +43,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         self._solver, self._parameters, self._engine_memory = solver, parameters, engines
         self._layouts, self._ranks, self._engine_reason = Layouts(), Ranks(self._given_ranks.group), engines.reason
         self._accumulation, self._structure = Accumulation(), tuple[str, ...]()
+        self._kept = Kept()
         self._options: options.Options | None = None
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
@@ -86,7 +87,9 @@ class ClosureOptimizer(torch.optim.Optimizer):
         parameters = Parameters(tensors)
         runner = ClosureRunner(closure, parameters, self._ranks, solver.counts, given.chosen["max_eval"])
         runner.calls += building and runner.spare > LEAST_CALLS_OTHERWISE
-        selector = EngineSelector(runner, solver.counts, self._engine_memory, self._layouts, given.preferences)
+        selector = EngineSelector(
+            runner, solver.counts, self._engine_memory, self._layouts, given.preferences, self._kept
+        )
 
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
@@ -103,7 +106,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             accumulation.step_ended(parameters)
             if step.idle:
                 self.state[parameters.tensors[0]].update(checkpoint.counters(solver))
-            else:
+            elif not selector.reused:
                 self._layouts.turn()
 
     def zero_grad(self, set_to_none: bool = True) -> None:

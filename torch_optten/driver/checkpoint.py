@@ -74,7 +74,7 @@ def dump(name: str, tensors: list[Tensor], solver: Solver, parameters: Parameter
             "reason": method.reason,
             "settings": _fields(method.settings),
             "sequence": _fields(method.sequence),
-            "memory": _fields(method.memory),
+            "memory": copy.deepcopy(_fields(method.memory)),  # its pairs are overwritten as the run goes on
         }
     return saved
 
@@ -131,7 +131,7 @@ def _restore(
         x, x_f = (parameters.join([entries[p][key] for p in parameters.tensors]) for key in ("x", "x_f"))
 
         def moved(fields: dict[str, Any]) -> dict[str, Any]:
-            return {k: v.to(x_f).view_as(x_f) if isinstance(v, Tensor) else v for k, v in fields.items()}
+            return {k: _like(v, x_f) if isinstance(v, Tensor) else v for k, v in fields.items()}
 
         kept = moved(kept)
         point = Point.at(x_f, kept["loss"], kept["grad"])
@@ -143,6 +143,11 @@ def _restore(
         method.memory = kept["memory"] and dataclasses.replace(method.memory, **moved(kept["memory"]))
         solver.closing = saved["closing"] and Closing(**moved(saved["closing"]))
     return solver, parameters, EngineMemory(**saved["engines"])
+
+
+def _like(stored: Tensor, x: Tensor) -> Tensor:
+    """A vector must have the shape of x. The matrices are a limited memory's."""
+    return stored.to(x).view_as(x) if stored.dim() == 1 else stored.to(x)
 
 
 def _shapes(tensors: list[Tensor]) -> list[list[int] | None]:

@@ -97,7 +97,8 @@ class Solver:
             for _ in range(max_iter):
                 if self._finished(method):
                     return
-                if method.sequence.k >= self.next_audit:
+                at_the_end = oracle.from_formulas and method.settings.order == 2  # no error is likely, so once will do
+                if method.sequence.k >= self.next_audit and not at_the_end:
                     _audit(oracle, method)
                     self.next_audit = max(FIRST_REPEAT_AUDIT, 2 * method.sequence.k)
                 old, iteration = method.state, method.iterate(oracle)
@@ -107,7 +108,7 @@ class Solver:
                     self._finished(method)
                     self.report(oracle, iteration, norm(method.state.x_f.x - old.x_f.x))
                     announce()
-                if method.status is Status.STALLED:
+                if method.status is Status.STALLED or (at_the_end and method.status is Status.CONVERGED):
                     _audit(oracle, method)
                 if _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change):
                     _test_if_level(oracle, method, old.x_f)

@@ -153,6 +153,8 @@ class Step:
             again = wrong_tape or isinstance(ending, EngineFailure)
             if again:
                 confirmed = self._reopen(oracle, closing or confirmed)
+            elif closing is not None and self.solver.status is Status.RUNNING:
+                self.selector.keep(oracle, closing)
             if isinstance(ending, _Stop):
                 raise ending
             if not again or self.runner.spare < 1 or not confirmed.finite:

@@ -10,6 +10,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..matrices import cost
 from ..precondition.equilibration import Scaling, equilibrate
 from ..precondition.policy import Preconditioning
 from ..precondition.probed import MAX_PARAMETERS, probe_hessian
@@ -20,6 +21,9 @@ from ..structure.terms import FitTerm
 from .differences import Differences
 
 DEFAULT_MEMORY_BUDGET = 512 * 2**20
+FEWEST_PAIRS, MOST_PAIRS = 10, 100  # of a limited memory: between them, applying it costs
+PAIRS_SHARE = 0.5  # this share of a gradient
+PAIRS_BUDGET = 0.25  # and it takes at most this share of the basis's memory
 UNLIMITED = 10**6
 PRODUCT_CALLS = 2  # closure calls that must be spare for a product: its own, and one for the trial point
 STATISTICS_CALLS = 4  # and for a preconditioner, which is of no use without a product and a trial after it
@@ -50,7 +54,18 @@ class EngineOracle:
     preconditioning: Preconditioning | None = None
     spare: Callable[[], float] = lambda: math.inf  # evaluations that `max_eval` still allows
     rounded: Callable[[Tensor], Tensor] = lambda x: x
-    _latest: tuple[Point, list[Product]] | None = None
+    gradient_cost: float = 0.0  # roughly, for a loss without structure
+    from_formulas: bool = False  # every derivative is torch's own formula for the loss as it is evaluated
+    _latest: tuple[Point, list[Product]] | None = field(default=None, init=False)
+
+    @property
+    def work(self) -> int:
+        return self.counts.evaluations + self.counts.hvps
+
+    def max_pairs(self, x: Tensor) -> int:
+        work = self.gradient_cost if self.preconditioning is None else self.preconditioning.product_cost
+        affordable = min(max(PAIRS_SHARE * work / cost.dense_pass(4 * len(x), 1), FEWEST_PAIRS), MOST_PAIRS)
+        return int(min(affordable, PAIRS_BUDGET * self.memory_budget / (2 * len(x) * x.element_size())))
 
     def evaluate(self, x: Tensor) -> Point:
         self.counts.evaluations += 1

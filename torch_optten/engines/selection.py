@@ -1,7 +1,7 @@
 """From a closure to an oracle: run it as written, and take the fastest engine that reproduces it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -49,19 +49,34 @@ class Preferences(NamedTuple):
     signature: int = 0  # of all the options, which must be the same on every rank
 
 
+@dataclass
+class Kept:
+    """What a step built. It is not part of the state: the next step could build it again, bit for bit."""
+
+    oracle: EngineOracle | None = None
+    closing: Point | None = None  # the closure's own, where that step ended
+    key: tuple[object, ...] = ()
+    reason: str = ""
+
+    def clear(self) -> None:
+        self.oracle = self.closing = None
+
+
 class EngineSelector:
     """The engines of one step."""
 
     def __init__(
-        self, runner: ClosureRunner, counts: Counts, memory: EngineMemory, layouts: Layouts, preferences: Preferences
+        self,
+        runner: ClosureRunner,
+        counts: Counts,
+        memory: EngineMemory,
+        layouts: Layouts,
+        preferences: Preferences,
+        kept: Kept | None = None,
     ) -> None:
-        self._runner, self._counts, self._memory, self._layouts, self._preferences = (
-            runner,
-            counts,
-            memory,
-            layouts,
-            preferences,
-        )
+        self._runner, self._counts, self._memory, self._layouts = runner, counts, memory, layouts
+        self._preferences, self._kept = preferences, kept or Kept()
+        self.reused = False  # the engine is the previous step's
         self._parameters, self._ranks = runner.parameters, runner.ranks
         self.reason = memory.reason  # why no faster engine is in use
         self.terms: tuple[str, ...] = ()  # the structure that was found, in words
@@ -76,16 +91,16 @@ class EngineSelector:
         self._tape = recorder.finish()
         level, self._obstacle = self._first_level(run, recorder)
         coarsest = max(recorder.eps, product_eps(x))
-        facts = [level, run.wrote_grad, run.point.edited, coarsest, run.skipped, run.reached, run.hooked]
+        facts = [level, run.wrote_grad, run.point.edited, coarsest, run.skipped, run.reached, run.hooked, recorder.cost]
         table = self._ranks.gather([*facts, self._preferences.signature], x.device)
-        levels, wrote, edited, eps, skipped, reached, hooked, signatures = zip(*table, strict=True)
+        levels, wrote, edited, eps, skipped, reached, hooked, costs, signatures = zip(*table, strict=True)
         if len(set(signatures)) > 1:
             raise ValueError(
                 "The ranks' optimizers have different options. They must decide alike, so give them the same."
             )
         self._level, self._accuracy = Level(int(max(levels))), max(self._parameters.eps, *eps)
         self._obstacle = self._obstacle if level == self._level else "another rank's closure needs this engine"
-        self._convex = False
+        self._convex, self._cost = False, max(costs)
         if self._level is Level.STREAMING:  # on any rank, so that all call their closures alike
             if not recorder.spilled:
                 self._batches.add(self._tape)
@@ -116,6 +131,14 @@ class EngineSelector:
 
     def choose(self, opening: Point) -> tuple[EngineOracle, Point]:
         """The fastest oracle that reproduces the closure's `opening` point, and its own version of that point."""
+        kept, closing = self._kept.oracle, self._kept.closing
+        self._kept.clear()
+        self.reused = (
+            kept is not None and closing is not None and self._kept.key == self._key() and _same_bits(closing, opening)
+        )
+        if kept is not None and self.reused:
+            self.reason, oracle = self._kept.reason, replace(kept)
+            return oracle, oracle.evaluate(opening.x)
         for _ in range(2 * len(Level)):
             level = max(self._level, Level(self._memory.level), self._preferences.level)
             self.reason = self._obstacle if level == self._level else self._memory.reason
@@ -144,6 +167,16 @@ class EngineSelector:
             self._memory.tape_agrees &= not differs
         raise AssertionError("every failure rules out an engine")
 
+    def keep(self, oracle: EngineOracle, closing: Point) -> None:
+        """The next step takes this engine over if the closure then gives these same bits. It is checked as ever."""
+        if oracle.engine.level < Level.AUTOGRAD and self._ranks.group is None:
+            self._kept.oracle, self._kept.closing = replace(oracle), closing
+            self._kept.key, self._kept.reason = self._key(), self.reason
+
+    def _key(self) -> tuple[object, ...]:
+        memory, tensors = self._memory, tuple(map(id, self._parameters.tensors))
+        return self._preferences, self._level, self._accuracy, memory.level, memory.closed_forms, tensors
+
     def precondition(self, oracle: EngineOracle, x: Tensor, memory: PreconditionerMemory) -> None:
         """Give the oracle a preconditioner, if the loss has structure.
 
@@ -151,6 +184,8 @@ class EngineSelector:
         closure alters the gradient: it may be keeping the steps in a subspace, which a preconditioner would leave.
         """
         if not (self._preferences.precondition and self._memory.consistent and self._memory.tape_agrees):
+            return
+        if oracle.preconditioning is not None and oracle.preconditioning.memory is memory:
             return
         engine, runner, summary = oracle.engine, self._runner, Summary(self._preferences.memory_budget)
         source: Source
@@ -224,4 +259,12 @@ class EngineSelector:
             memory_budget=self._preferences.memory_budget,
             spare=(lambda: runner.spare) if engine.level >= Level.AUTOGRAD else (lambda: math.inf),
             rounded=parameters.rounded,
+            gradient_cost=self._cost,
+            from_formulas=engine.level < Level.AUTOGRAD
+            and self._ranks.all(not self._tape.detaches(), parameters.device),
         )
+
+
+def _same_bits(a: Point, b: Point) -> bool:
+    alike = a.loss == b.loss and (a.x.dtype, a.x.device) == (b.x.dtype, b.x.device)
+    return alike and torch.equal(a.x, b.x) and torch.equal(a.grad, b.grad)

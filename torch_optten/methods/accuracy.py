@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..protocol import Oracle, Point, Preconditioner, Taylor, dot
+from ..protocol import Oracle, Point, Preconditioner, Taylor, dot, probe_vector
 from .rounding import loss_noise
 
 STEP_DOUBLE, STEP_SINGLE = 1e-5, 1e-2  # the last Newton step, relative to each parameter; what it leaves is smaller
@@ -16,10 +16,11 @@ COARSE_UNITS = 100.0  # and in rounding units of the products, where those are c
 LEAST_TYPICAL = 1e-3  # share of the mean size that counts as typical where most parameters are zero
 SIZE_PROBES = 4  # estimates of a sum's size; each is a hundred times too small for one coordinate in a hundred
 FLAT_SLOPE_UNITS = 8.0  # rounding units of the gradient from which its part in a flat direction is looked into
-FLAT_REACH, FLAT_SHARE = (
-    0.1,
-    0.1,
-)  # that look aims at this share of the loss at most, and must gain this share of its aim
+FLAT_REACH = 0.1  # that look aims at this share of the loss at most,
+FLAT_SHARE = 0.1  # and must gain this share of its aim
+PURIFYING_STEPS = 6  # each takes most of what is left of the curved directions out of a flat one
+SLOPE_ERROR_UNITS = 4.0  # rounding units by which the slope along it may be wrong
+REDUNDANT_UNITS = 100.0  # squared rounding units of curvature that exactly redundant columns may show
 FLAT_DIGITS = 0.7  # a gain below this power of a rounding unit is left: it moves no output by the tolerance
 
 
@@ -34,6 +35,21 @@ def tolerance(oracle: Oracle) -> float:
 def beyond_rounding(oracle: Oracle, softness: float) -> bool:
     """Whether rounding leaves more than the tolerance in a direction whose relative curvature is 1 / softness."""
     return oracle.eps * math.sqrt(softness) > tolerance(oracle)
+
+
+def barely_curved(oracle: Oracle, taylor: Taylor, metric: Preconditioner | None) -> bool:
+    """Whether the directions that `metric` took for flat are not, but curve too little for their slope to be seen.
+
+    In float64, so little curvature is that of a negligible penalty, and the data do not determine the direction.
+    """
+    if metric is None or metric.flat is None or oracle.eps <= torch.finfo(torch.float64).eps:
+        return False
+    part = probe_vector(metric.flat.reduce(taylor.point.grad), seed=0)
+    direction = metric.flat.expand(part)
+    for _ in range(PURIFYING_STEPS):
+        direction -= metric.solve(taylor.hvp(direction))
+    curvature = abs(dot(direction, taylor.hvp(direction))) / dot(part, part)
+    return curvature > REDUNDANT_UNITS * oracle.eps**2 and beyond_rounding(oracle, SLOPE_ERROR_UNITS**2 / curvature)
 
 
 def typical_size(x: Tensor, start: Tensor) -> float:

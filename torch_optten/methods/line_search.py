@@ -77,9 +77,7 @@ class LineSearch:
 
     def _shorten(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
         """Try the minimiser of the cubic through both ends. Past it, logistic losses saturate on the wrong side."""
-        d = first + last + 3 * decrease
-        root = math.hypot(d, math.sqrt(-first) * math.sqrt(last))
-        t = min(max(1 - (last + root - d) / (last - first + 2 * root), SHORTEST), LONGEST)
+        t = min(max(interpolated(decrease, first, last), SHORTEST), LONGEST)
         try:
             candidate = self._oracle.evaluate(self._point.x.lerp(trial.x, t))
         except OutOfEvaluations:
@@ -87,3 +85,14 @@ class LineSearch:
         if candidate.finite and candidate.loss < trial.loss:
             return candidate, self._point.loss - candidate.loss, t
         return trial, decrease, 1.0
+
+
+def interpolated(decrease: float, first: float, last: float) -> float:
+    """The share of a step at which the cubic through its ends is least, from its decrease and its two slopes."""
+    d = first + last + 3 * decrease
+    if not (first < 0 and math.isfinite(d)):
+        return 0.0
+    if last <= 0:  # a parabola, then
+        return first / (2 * (first + decrease)) if first + decrease < 0 else 1.0
+    root = math.hypot(d, math.sqrt(-first) * math.sqrt(last))
+    return 1 - (last + root - d) / (last - first + 2 * root)

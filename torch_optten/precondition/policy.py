@@ -76,6 +76,7 @@ class Metric:
     trusted: bool
     patience: int
     flat: Flat | None = None
+    whole: bool = True
 
 
 class Preconditioning:
@@ -83,7 +84,7 @@ class Preconditioning:
         self, summary: Summary, source: Source, memory: PreconditionerMemory, ranks: Ranks, trusted: bool, eps: float
     ) -> None:
         self._summary, self._blocks, self._assembly = summary, summary.blocks, summary.assembly
-        self._source, self._memory, self._ranks = source, memory, ranks
+        self._source, self.memory, self._ranks = source, memory, ranks
         self._trusted, self._single = trusted, eps > torch.finfo(torch.float64).eps
         kinds = self._blocks.kinds()
         self._costs: dict[int, float] = {kind: self._blocks.build_cost(kind) for kind in kinds}
@@ -94,13 +95,14 @@ class Preconditioning:
         if not summary.separable:
             expected = self._assembly.expected()
             self._price_assembly(memory.factor_cost or expected.cost, memory.solve_cost or expected.solve_cost)
+        self.product_cost = summary.product_cost
         self._index: list[Tensor] | None = None
         self._metric: Metric | None = None
         self._built_at: Tensor | None = None
 
     def at(self, point: Point, products: int, refresh: bool) -> Metric | None:
         """`products` is what the previous solve took. With `refresh`, None means that nothing changed."""
-        memory, costs, product_cost = self._memory, self._costs, self._summary.product_cost
+        memory, costs, product_cost = self.memory, self._costs, self._summary.product_cost
         if self._index is None:
             positions = torch.arange(len(point.x), device=point.x.device)
             self._index = [block.entries(positions) for block in self._blocks.rows]
@@ -135,7 +137,7 @@ class Preconditioning:
     def _patience(self, better: list[int]) -> int:
         """The products after which one of the `better` kinds would have paid for itself."""
         price = min([self._costs[kind] / _saved_share(kind) for kind in better], default=math.inf)
-        return max(LEAST_PATIENCE, int(min(price / self._steps[self._memory.kind] + 1, sys.maxsize)))
+        return max(LEAST_PATIENCE, int(min(price / self._steps[self.memory.kind] + 1, sys.maxsize)))
 
     def _richer(self, kind: int) -> list[int]:
         """Those whose solves would not eat the saving."""
@@ -182,7 +184,7 @@ class Preconditioning:
 
     def _try_assembly(self, point: Point, affordable: float) -> Metric | None:
         """None if it costs too much, which for a sparse matrix shows only in its pattern, or if it has no factor."""
-        assembly, memory, size = self._assembly, self._memory, len(point.x)
+        assembly, memory, size = self._assembly, self.memory, len(point.x)
         if not self._costs.get(ASSEMBLED, math.inf) <= affordable:
             return None
         rounding, damping = self._dampings(single_gram=False)
@@ -226,14 +228,14 @@ class Preconditioning:
         rest: Tensor | None,
         solve: Product | None = None,
     ) -> Metric:
-        memory = self._memory
+        memory = self.memory
         memory.layout, memory.kind, memory.damping, memory.factors = self._layout, int(kind), damping, factors
         memory.rest, memory.waste, memory.loss, self._built_at = rest, 0.0, point.loss, point.x
         self._metric = self._stored_metric(point.x, solve)
         return self._metric
 
     def _stored_metric(self, x: Tensor, in_double: Product | None = None) -> Metric:
-        memory, indices = self._memory, self._index or []
+        memory, indices = self.memory, self._index or []
         factors = [{name: part.to(x.device) for name, part in factor.items()} for factor in memory.factors]
         rest = None if memory.rest is None else memory.rest.to(x.device)
         if memory.kind == ASSEMBLED:
@@ -243,7 +245,14 @@ class Preconditioning:
         double = in_double or (rest.mul if rest is not None and not factors else solver(factors, indices, rest))
         solve = double if x.dtype is torch.float64 else lambda v: double(v.double()).to(v.dtype)
         patience = self._patience(self._richer(memory.kind))
-        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, indices, len(x)))
+        return Metric(
+            solve,
+            memory.damping,
+            self._trusted,
+            patience,
+            flat_part(factors, indices, len(x)),
+            self._is_whole(memory.kind),
+        )
 
 
 def _saved_share(kind: int) -> float:

@@ -20,6 +20,7 @@ class Probed:
     damping: float
     flat: Flat | None
     trusted: bool = True
+    whole: bool = True
     patience: int = sys.maxsize
 
 

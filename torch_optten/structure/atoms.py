@@ -204,7 +204,7 @@ def arranged(
     shape, dims = form.shape, list(atom.dims)
     others = [d for d in range(len(shape)) if d not in dims]
     source = next((part for part in form.parts if part.source is not None), form.parts[0])
-    others.sort(key=lambda d: -source.places.stride(d))  # the order in which a layer gives them
+    others.sort(key=lambda d: -source.places.stride()[d])  # the order in which a layer gives them
     order = others + dims if atom.kind is Kind.LOGCUMSUMEXP else dims + others
     coupled = torch.Size(shape[d] for d in dims).numel()
     rows = form.size // coupled if atom.kind is Kind.LOGCUMSUMEXP else coupled

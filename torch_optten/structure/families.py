@@ -180,38 +180,6 @@ class Softmax(Family):
         return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)
 
 
-class Spread(Family):
-    """The squares of z - y about their mean over each row's outputs, among those whose weight is 1 and not 0."""
-
-    elementwise = False
-
-    def __init__(self, target: Tensor, weight: Tensor) -> None:
-        super().__init__(target, weight)
-        self._kept, self._shares = weight, weight / weight.sum(0)
-
-    def losses(self, z: Tensor) -> Tensor:
-        return self._centred(z - self.target).square() / 2
-
-    def evaluate(self, z: Tensor) -> Local:
-        slope = self._centred(z - self.target)
-        return Local(slope.square().sum().item() / 2, slope, slope)
-
-    def diagonal(self, local: Local) -> Tensor:
-        return self._kept - self._shares
-
-    def hessian(self, local: Local) -> Product:
-        return self._centred
-
-    def curvature(self, local: Local) -> RowCurvature:
-        return RowCurvature(self.diagonal(local), self._shares.sqrt(), shift_free=True)
-
-    def unit(self) -> float:
-        return _mean_size(self.target)
-
-    def _centred(self, u: Tensor) -> Tensor:
-        return (u - (u * self._shares).sum(0)) * self._kept
-
-
 def _mean_size(target: Tensor) -> float:
     return (target.abs().mean().item() if target.numel() else 0.0) or 1.0
 

@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg.lapack import dstev
 from torch import Tensor
 
 from ..protocol import OutOfEvaluations, Product, dot, norm, probe_vector
-from .secular import minimise_diagonal
+from .tridiagonal import Diagonalised, Noise, Shifted, reduced
 
-MAX_BASIS = 1000  # beyond this, reorthogonalisation and the eigenproblem cost more than a new outer iteration
+MAX_BASIS = 1000  # beyond this, reorthogonalisation and the model cost more than a new outer iteration
 FIRST_ROWS = 32  # most solves end within this many steps, so the full basis is allocated only on demand
-SMALL_EIGENPROBLEM = 40  # up to here LAPACK's QL iteration beats divide and conquer
-CHECK_SPACING = 12  # the eigenproblem is solved after every step at first, then after each twelfth more
+ALWAYS_ORTHOGONAL = 32  # a basis this short is cheaper to reorthogonalise than to watch
+MAX_CORRECTIONS = 3  # of one residual. More than one is needed where it lies almost wholly within the basis.
+DRIFT_POWER = 0.8  # of a rounding unit. Its root would do, but the measure of the drift can be a hundred times too low.
+CHECK_SPACING = 12  # the model is read after every step at first, then after each twelfth more
 
 
 class Solution(NamedTuple):
@@ -36,17 +37,6 @@ class Solution(NamedTuple):
     def decrease(self) -> float:
         """What the cubic model predicts."""
         return -(self.slope + self.curvature / 2 + self.shift * self.length * self.length / 3)
-
-
-class Noise(NamedTuple):
-    """A direction with no more than this curvature and slope is flat, and its slope is rounding: no step follows it.
-
-    The curvature is relative to the largest, or to `unit` if that is larger, and the slope to the root of the same.
-    """
-
-    curvature: float = 0.0
-    slope: float = 0.0
-    unit: float = 0.0
 
 
 NO_NOISE = Noise()
@@ -68,7 +58,10 @@ class Lanczos:
         self._pq = self._q if solve is None else torch.empty_like(self._q)
         self._diagonal: list[float] = []
         self._coupling: list[float] = []
-        self.values: list[float] = []  # eigenvalues of T, ascending
+        self.values: list[float] = []  # eigenvalues of T, ascending; of a long one, perhaps only the two extremes
+        self._model: Diagonalised | Shifted
+        self._sketch: Tensor | None = None
+        self._drifted = False  # the latest residual had, so the next is corrected too
         self._latest: tuple[tuple[float, int, float], Solution] | None = None
         self._set_residual(g)
         self.g_norm = self._beta
@@ -98,18 +91,15 @@ class Lanczos:
                     if not self.size:
                         raise
                     self.limit = self.size
-            self._diagonalise()
+            self._model = reduced(self._diagonal, self._coupling, self.g_norm, self._noise, self._eps)
+            self.values, self._latest = self._model.values, None
 
     def minimise(self, c: float, order: int = 2, offset: float = 0.0) -> Solution:
         """The minimiser with regulariser c ||s||^(order+1) / (order+1), and H + offset I in place of H."""
         if self._latest is not None and self._latest[0] == (c, order, offset):
             return self._latest[1]
-        values = [value + offset for value in self.values] if offset else self.values
-        z, shift = minimise_diagonal(values, self._g, c, order)
-        y = self._vectors @ z
-        slope = sum([gi * zi for gi, zi in zip(self._g, z, strict=True)])
-        curvature = sum([value * zi * zi for value, zi in zip(values, z, strict=True)])
-        solution = Solution(y, math.hypot(*z), shift, slope, curvature, self._beta * abs(float(y[-1])))
+        step = self._model.minimise(c, order, offset)
+        solution = Solution(*step, self._beta * abs(float(step.y[-1])))
         self._latest = ((c, order, offset), solution)
         return solution
 
@@ -120,9 +110,8 @@ class Lanczos:
         """
         if self.values[-1] <= 0 or floor <= 0:
             return (math.inf if self.g_norm else 0.0), 0.0
-        z = [gi / max(value, floor) for gi, value in zip(self._g, self.values, strict=True)]
-        decrement = sum([gi * zi for gi, zi in zip(self._g, z, strict=True)]) / 2
-        return decrement, self._beta * abs(sum([a * b for a, b in zip(self._last, z, strict=True)]))
+        decrement, last = self._model.newton(floor)
+        return decrement, self._beta * abs(last)
 
     def step(self, solution: Solution) -> Tensor:
         """s, as a long vector."""
@@ -131,13 +120,24 @@ class Lanczos:
     def image(self, solution: Solution) -> Tensor:
         """H s, from the recurrence and without a product."""
         y = solution.y
-        t_y = self._vectors @ (self.values * (y @ self._vectors))
-        return self._combine(self._pq, t_y).add_(self._r, alpha=self._scale * float(y[-1]))
+        return self._combine(self._pq, self._model.times(y)).add_(self._r, alpha=self._scale * float(y[-1]))
+
+    def ritz_pairs(self, most: int) -> tuple[Tensor, Tensor]:
+        """Rows s that are conjugate under H, and the rows H s: all, or those of the extreme Ritz values."""
+        model = self._diagonalised()
+        values, vectors = np.array(model.values), model.vectors
+        if self.size > most:
+            kept = np.r_[: most - most // 3, self.size - most // 3 : self.size]
+            values, vectors = values[kept], vectors[:, kept]
+        weights = torch.from_numpy(np.ascontiguousarray(vectors.T)).to(self._q)
+        images = (weights * torch.from_numpy(values).to(weights)[:, None]) @ self._pq[: self.size]
+        return weights @ self._q[: self.size], images.addr_(weights[:, -1], self._r, alpha=self._scale)
 
     def inverse_root(self, least: float, faint: float) -> Tensor:
         """Rows R, such that R^T R inverts H on the Ritz vectors with a value from `least` and a slope above `faint`."""
-        kept = [i for i, value in enumerate(self.values) if value >= least and abs(self._g[i]) > faint]
-        weights = self._vectors[:, kept] / np.sqrt([self.values[i] for i in kept])
+        model = self._diagonalised()
+        kept = [i for i, value in enumerate(model.values) if value >= least and abs(model.g[i]) > faint]
+        weights = model.vectors[:, kept] / np.sqrt([model.values[i] for i in kept])
         return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]
 
     def release(self) -> None:
@@ -181,10 +181,9 @@ class Lanczos:
         if m:
             r.sub_(self._pq[m - 1], alpha=beta)
             self._coupling.append(beta)
-        r.addmv_(self._pq[: m + 1].T, self._q[: m + 1] @ r, alpha=-1)
         self._diagonal.append(alpha if math.isfinite(alpha) else 0.0)
         self.size += 1
-        self._set_residual(r)
+        self._take_residual(r)
         if self._beta > self._largest:
             self.limit, self.broken = self.size, True
         breakdown = not self._beta > self._eps * (abs(alpha) + (beta if m else 0.0))
@@ -192,29 +191,30 @@ class Lanczos:
         if self.invariant:
             self._beta = 0.0
 
-    def _diagonalise(self) -> None:
-        failed, self._latest = True, None
-        if self.size <= SMALL_EIGENPROBLEM:
-            values, self._vectors, failed = dstev(self._diagonal, self._coupling or [0.0])
-        if failed:
-            dense = torch.from_numpy(np.diag(self._diagonal) + np.diag(self._coupling, -1))
-            values, self._vectors = (part.numpy() for part in torch.linalg.eigh(dense))
-        self.values = values.tolist()
-        self._g: list[float] = (self.g_norm * self._vectors[0]).tolist()
-        self._drop_noise()
-        self._last: list[float] = self._vectors[-1].tolist()
+    def _take_residual(self, r: Tensor) -> None:
+        """Take the whole basis out of r: always while it is short, and then only when r has drifted into it.
 
-    def _drop_noise(self) -> None:
-        unit = max(self.h_norm, self._noise.unit)
-        flat, faint = self._noise.curvature * unit, self._noise.slope * math.sqrt(unit)
-        if self.values[0] >= flat or self.g_norm == 0:
+        One product with a fixed combination of the basis measures the drift. The recurrence has two terms, so a
+        correction takes two steps in a row.
+        """
+        size, owed, self._drifted = self.size, self._drifted, False
+        corrected = lambda: r.addmv_(self._pq[:size].T, self._q[:size] @ r, alpha=-1)
+        self._set_residual(corrected() if owed or size <= ALWAYS_ORTHOGONAL else r)
+        if size <= ALWAYS_ORTHOGONAL:
             return
-        for i, value in enumerate(self.values):
-            if abs(value) < flat and abs(self._g[i]) <= faint:
-                self.values[i], self._g[i] = flat, 0.0
-        order = sorted(range(self.size), key=self.values.__getitem__)
-        self.values, self._g = [self.values[i] for i in order], [self._g[i] for i in order]
-        self._vectors = self._vectors[:, order]
+        if self._sketch is None:
+            self._sketch = self._combine(self._q, np.sin(np.arange(1, size) ** 2))
+        self._sketch.add_(self._q[size - 1], alpha=math.sin(size**2))
+        for _ in range(MAX_CORRECTIONS):
+            if abs(dot(self._sketch, r)) <= self._eps**DRIFT_POWER * self._beta:
+                return
+            self._drifted = not owed
+            self._set_residual(corrected())
+
+    def _diagonalised(self) -> Diagonalised:
+        if not isinstance(self._model, Diagonalised):
+            self._model = Diagonalised(self._diagonal, self._coupling, self.g_norm, self._noise)
+        return self._model
 
 
 def _enlarged(rows: Tensor, count: int) -> Tensor:

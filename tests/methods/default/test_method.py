@@ -9,6 +9,7 @@ from tests.helpers import assert_close, data, minimiser
 from tests.theory import Known, known, trace
 from torch_optten import OptimalTensorOptimizer, constants
 from torch_optten.methods import schedule
+from torch_optten.methods.default import method, shortcut
 from torch_optten.methods.default.method import DefaultMethod
 from torch_optten.methods.default.trial import Outcome
 
@@ -51,6 +52,8 @@ def test_the_invariant_holds_at_every_iteration(name, p, start):
 
 
 def test_the_safeguard_runs_with_estimated_constants_when_beta_falls_behind(monkeypatch):
+    monkeypatch.setattr(DefaultMethod, "_rationed", False)
+    monkeypatch.setattr(shortcut, "descend", lambda oracle, point, *_: point)  # so that there are many iterations
     monkeypatch.setattr(DefaultMethod, "_absorb", lambda self, oracle, outcome: self.state._replace(x_f=outcome.point))
     A, b = data(n=40, d=6)
     f = lambda x: 0.01 * ((A @ x - b) / 0.01).logsumexp(0)
@@ -58,7 +61,34 @@ def test_the_safeguard_runs_with_estimated_constants_when_beta_falls_behind(monk
     opt, rows = trace(OptimalTensorOptimizer, problem, 100, torch.ones(6))
     check_invariant(problem, rows)
     assert opt.converged and sum(record.kind == "safeguard" for *_, record in rows[1:]) > 3
-    assert all(record.beta >= record.schedule * (1 - 1e-12) > 0 for *_, record in rows[1:-2])
+    first = [record.kind for *_, record in rows[1:]].index("safeguard")  # until then the loss looks linear
+    assert all(record.beta >= record.schedule * (1 - 1e-12) > 0 for *_, record in rows[1 + first : -2])
+
+
+def test_with_estimated_constants_the_safeguard_keeps_to_its_share_of_the_work(monkeypatch):
+    """The shortcuts here are short gradient steps that earn no beta, so the schedule is always ahead."""
+    spent, safeguard = [], DefaultMethod._safeguard
+
+    def crawl(self, oracle):
+        point = self.state.x_f
+        ends = [oracle.evaluate(point.x - t * point.grad) for t in (1e-6, 1e-5, 1e-4, 1e-3)]
+        best = min(ends, key=lambda end: end.loss)
+        return Outcome(best, decrease=point.loss - best.loss, ratio=1.0)
+
+    def counted(self, oracle, done):
+        before, done = oracle.work, safeguard(self, oracle, done)
+        spent.append(oracle.work - before)
+        return done
+
+    monkeypatch.setattr(DefaultMethod, "_shortcut", crawl)
+    monkeypatch.setattr(DefaultMethod, "_absorb", lambda self, oracle, outcome: self.state._replace(x_f=outcome.point))
+    monkeypatch.setattr(DefaultMethod, "_safeguard", counted)
+    problem = known("chain", 2)
+    _, rows = trace(OptimalTensorOptimizer, problem, 400)
+    check_invariant(problem, rows)
+    assert sum(record.kind == "safeguard" for *_, record in rows[1:]) > 3
+    assert sum(spent) <= method.SAFEGUARD_SHARE * 4 * 400 + max(spent)
+    assert all(record.beta >= record.schedule * (1 - 1e-12) for *_, record in rows[1:])
 
 
 @pytest.mark.parametrize(("name", "p"), CASES)

@@ -20,6 +20,8 @@ from .stop import UNSETTLED
 from .trial import Outcome
 
 MAX_PLANS = 30  # of one safeguard step; each failure at least doubles the estimate of L_p
+SAFEGUARD_SHARE = 0.125  # of the shortcuts' gradients and products is set aside for the safeguard
+FIRST_PRICE = 30.0  # what its first step is expected to take of them
 INNER_CAP_ESTIMATED = 20  # Theorem 4 does not cover estimated constants, and a failed safeguard only costs credit
 
 
@@ -27,6 +29,9 @@ INNER_CAP_ESTIMATED = 20  # Theorem 4 does not cover estimated constants, and a 
 class DefaultMemory(ShortcutMemory):
     lipschitz: float = 0.0  # L-hat
     radius: float = 0.0  # R-hat
+    stage: int = 0  # of the schedule, where it does not simply advance with the iterations
+    credit: float = 0.0  # work that the safeguard may spend
+    price: float = FIRST_PRICE  # of its latest step
 
 
 class DefaultMethod(Method):
@@ -36,15 +41,30 @@ class DefaultMethod(Method):
         return DefaultMemory()
 
     def iterate(self, oracle: Oracle) -> Iteration:
+        memory, before = self.memory, oracle.work
         outcome = self._shortcut(oracle)
+        memory.credit += SAFEGUARD_SHARE * (oracle.work - before)
         state = self._absorb(oracle, outcome)
         self._estimate(state, outcome)
         done = Iteration(state, "shortcut", outcome.status, outcome.reason, outcome.decrease, self.memory.M)
         settled = outcome.status is Status.CONVERGED or outcome.reason in (SEPARATED, UNSETTLED)
+        if not self._rationed:
+            memory.stage = self.sequence.k
+        elif state.beta < self._schedule() and memory.credit < memory.price and outcome.status is not Status.STALLED:
+            return self._with_tolerance(done._replace(schedule=self._schedule(behind=1)))
         if not settled and self.sequence.certified and oracle.consistent:
+            before = oracle.work
             with contextlib.suppress(OutOfEvaluations):  # the shortcut stands, and beta catches up later
                 done = self._safeguard(oracle, done)
-        return self._with_tolerance(done._replace(schedule=self._schedule()))
+            memory.credit -= oracle.work - before
+            memory.price = oracle.work - before if done.inner_iterations else memory.price
+        done, memory.stage = done._replace(schedule=self._schedule()), memory.stage + 1
+        return self._with_tolerance(done)
+
+    @property
+    def _rationed(self) -> bool:
+        """With estimated constants, the schedule waits until the shortcuts have paid for the step that it needs."""
+        return self.settings.lipschitz is None and self.settings.eta is None
 
     def _shortcut(self, oracle: Oracle) -> Outcome:
         """Step 1."""
@@ -87,7 +107,7 @@ class DefaultMethod(Method):
         lipschitz = max(self.settings.lipschitz or 0.0, self.memory.lipschitz)
         return lipschitz, max(self.settings.M or 0.0, lipschitz)
 
-    def _schedule(self) -> float:
+    def _schedule(self, behind: int = 0) -> float:
         """B_k, or 0 while the constants for it are unknown."""
         given, (lipschitz, M) = self.settings, self._constants()
         eta, radius = given.eta, given.radius or self.memory.radius
@@ -95,7 +115,7 @@ class DefaultMethod(Method):
             if lipschitz == 0 or radius == 0:
                 return 0.0
             eta = schedule.optimal_eta(given.order, lipschitz, radius, M, given.sigma)
-        return schedule.scheduled_beta(eta, given.order, self.sequence.k)
+        return schedule.scheduled_beta(eta, given.order, self.memory.stage - behind)
 
     def _safeguard(self, oracle: Oracle, done: Iteration) -> Iteration:
         """Step 3: if beta is behind the schedule, one step of Algorithm 4 brings it level."""

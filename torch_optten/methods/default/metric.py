@@ -1,17 +1,20 @@
 """The norm of a shortcut: which preconditioner it takes, and when a solve puts that in doubt."""
 
 import math
+import sys
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from ...protocol import Flat, Preconditioner, Product
 from ...subproblem.lanczos import Lanczos
+from ...subproblem.limited_memory import Pairs
 from ..accuracy import hidden_descent
 from .stop import MAX_IDLE, Doubts
 from .trial import Origin, Trial
 
 MISFIT = 1e3  # an eigenvalue that a preconditioner built from the curvature should never leave
+USEFUL_PAIRS = 3  # a budget for fewer is better spent on the basis
 SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
 WEAK = 1e-3  # an eigenvalue below this suggests that a direction which the preconditioner took for flat is not
 FLAT_PRODUCTS = 32  # to find the true curvature of those directions
@@ -20,24 +23,25 @@ FLATTER = 1e-4  # below this share of the curvature that the loss confirmed, a d
 
 
 @dataclass
-class MetricMemory(Doubts):
+class MetricMemory(Doubts, Pairs):
+    settling: bool = False  # the run is near its end, where the verdict must not rest on the pairs
     products: int = 0  # of the latest solve
     scale: Tensor | None = None  # of the diagonal preconditioner, if one was needed
     scaling_wait: int = 0  # iterations until the scaling may be examined again
-    ill_conditioned: bool = False  # a solve without a preconditioner was
-    probing: bool = False  # so the Hessian is found whole, from products
+    ill_conditioned: bool = False  # a solve without a preconditioner was, which calls for probing
     weakest: float = math.inf  # the least ratio of eigenvalues that was seen under this scaling, if it was tiny
 
 
 @dataclass
-class Softened:
-    """A preconditioner whose flat directions have their true curvature."""
+class Amended:
+    """A preconditioner with what products have shown: pairs, or the true curvature of its flat directions."""
 
     solve: Product
     damping: float
     trusted: bool
     patience: int
     flat: Flat | None
+    whole: bool = False
 
 
 class Metric:
@@ -56,8 +60,25 @@ class Metric:
         if self._own is None and memory.scale is not None:
             self._own = taylor.scaling(memory.scale)
 
+    @property
+    def learns(self) -> bool:
+        """Whether the limited memory is in use. A preconditioner that is the Hessian itself has no need of it."""
+        memory, (oracle, point, *_) = self._memory, self._origin
+        if memory.settling or memory.careful or memory.softness or memory.probing or not oracle.consistent:
+            return False
+        if self._own is not None and self._own.whole:
+            return False
+        return oracle.max_pairs(point.x) >= USEFUL_PAIRS
+
+    @property
+    def below(self) -> Product | None:
+        return None if self._own is None else self._own.solve
+
     def preconditioner(self) -> Preconditioner | None:
         own, softness, taylor = self._own, self._memory.softness, self._origin.taylor
+        if self.learns and self._memory.added:
+            damping, patience = (1.0, sys.maxsize) if own is None else (own.damping, own.patience)
+            return Amended(self._memory.solver(self.below), damping, False, patience, None)
         if own is None or own.flat is None or not softness:
             return own
         solve, (reduce, expand) = own.solve, own.flat
@@ -66,11 +87,13 @@ class Metric:
         krylov.grow(lambda: False)
         root = krylov.inverse_root(FLATTER / softness, self._origin.oracle.eps * math.sqrt(self._origin.size))
         softened = lambda v: solve(v) + expand(root @ reduce(v) @ root)
-        return Softened(softened, own.damping, own.trusted, own.patience, own.flat)
+        return Amended(softened, own.damping, own.trusted, own.patience, own.flat)
 
     def in_doubt(self, trial: Trial, final: bool) -> bool:
         """Whether the solve suggests a metric that no longer fits, or is about to end the run on an unproven one."""
         krylov, memory, eps = trial.krylov, self._memory, self._origin.oracle.eps
+        if final and self.learns:
+            return True
         if self._own is not None and (self._structured or memory.probing):
             return (final and not self._own.trusted) or krylov.h_norm > MISFIT or krylov.broken
         ill_conditioned = abs(krylov.values[0]) < eps ** (1 / 3) * krylov.h_norm
@@ -85,7 +108,7 @@ class Metric:
     def soften(self, trial: Trial) -> bool:
         """If the solve met a weak direction among those taken for flat, note its curvature for the solves to come."""
         (oracle, point, taylor, *_), memory = self._origin, self._memory
-        if trial.krylov.values[0] >= WEAK or trial.free is not None:
+        if self.learns or trial.krylov.values[0] >= WEAK or trial.free is not None:
             return False
         hidden = hidden_descent(oracle, taylor, self._own, point, self._origin.size)
         if hidden is None or hidden[1] < oracle.eps**LEAST_EARLY or hidden[1] * memory.softness > WEAK:
@@ -93,11 +116,14 @@ class Metric:
         memory.softness = max(memory.softness, 1 / hidden[1])
         return True
 
-    def renew(self) -> bool:
-        """Take a metric built at this point, once. False if the present one is as good."""
+    def renew(self, settle: bool) -> bool:
+        """Take a metric built at this point, once; with `settle`, without the pairs. False if nothing changes."""
+        settles, self._memory.settling = settle and self.learns, settle or self._memory.settling
         better, self._renewable = self._fitted() if self._renewable else None, False
         self._own = better or self._own
-        return better is not None
+        if better is not None:
+            self._memory.gamma = 1.0
+        return better is not None or settles
 
     def _fitted(self) -> Preconditioner | None:
         taylor, memory = self._origin.taylor, self._memory

@@ -12,13 +12,18 @@ from ..no_minimum import follow_fading
 from ..rounding import loss_noise
 from .acceptance import MAX_TRIALS, attempt, newly_held
 from .metric import Metric, MetricMemory
+from .quasi_newton import descend, learn
 from .saddle import escape_saddle
 from .stop import NO_STEP, UNSETTLED, finish, probed, separation
 from .trial import Origin, Outcome, Trial, first_M, solve
 
 MAX_HOLDS = 3  # times that a clamp may send one iteration back to the solve
-MAX_SOLVES = MAX_HOLDS + 4  # and the first, one for a new metric, one for a softer one, one for a new M
+MAX_SOLVES = MAX_HOLDS + 5  # and the first, two for a new metric, one for a softer one, one for a new M
 UNKNOWN = 0.0
+UNSETTLING = 1e4  # a step that gains this many times the rounding level shows that the end is not near after all
+FIRST_CAP, PREDICTED = 2, 0.02  # products of the first solve, and the error within which a model predicted its step
+FIRST_BURST, BURST_GROWTH, MOST_BURST = 10, 1.3, 50  # steps without a product after each of Newton's
+RITZ_SHARE = 0.7  # of the memory, at most, goes to the pairs of one solve
 CANCELLING = 10.0  # a loss this many times noisier than its size suggests comes from large terms that cancel
 # A last resort is a gradient step whose slope would use up the loss, or a quarter of that, and so on:
 GRADIENT_STEPS, GRADIENT_SHRINK, GRADIENT_GAIN = 5, 4.0, 0.01  # it must gain this share of its aim
@@ -29,6 +34,8 @@ class ShortcutMemory(MetricMemory):
     """What one shortcut hands to the next. It is kept up to date, since `max_eval` may cut a shortcut short."""
 
     M: float = UNKNOWN
+    cap: int = FIRST_CAP  # on the products of a solve, while the limited memory is in use
+    burst: int = FIRST_BURST
 
 
 def take_shortcut(
@@ -45,21 +52,29 @@ def take_shortcut(
 
     may_soften = True
 
-    def renew_metric() -> bool:
+    def renew_metric(settle: bool = True) -> bool:
         nonlocal old_M
-        if renewed := metric.renew():
+        if renewed := metric.renew(settle):
             memory.M, old_M = UNKNOWN, False
         return renewed
 
     for _ in range(MAX_SOLVES):
         outcome, trial = (
             Outcome(point),
-            solve(origin, metric.preconditioner(), free, memory.M, memory.ceiling, memory.weakest),
+            solve(
+                origin,
+                metric.preconditioner(),
+                free,
+                memory.M,
+                memory.ceiling,
+                memory.weakest,
+                memory.cap if metric.learns else None,
+            ),
         )
         memory.M, memory.products = trial.M, trial.krylov.size
         indefinite |= trial.indefinite(origin)
         final = trial.at_rounding_level()
-        if metric.in_doubt(trial, final or memory.faded) and renew_metric():
+        if metric.in_doubt(trial, final or memory.faded) and renew_metric(settle=final or memory.faded):
             continue
         if not final and may_soften and metric.soften(trial):
             memory.M, may_soften = UNKNOWN, False
@@ -85,6 +100,9 @@ def take_shortcut(
                 outcome = outcome._replace(status=Status.STALLED, reason=UNSETTLED)
                 break
             if not memory.stagnant:
+                if metric.learns and free is None and not outcome.point.edited:
+                    outcome = _learn(origin, trial, outcome, metric, memory)
+                memory.settling &= outcome.decrease <= UNSETTLING * max(outcome.noise, trial.test.level)
                 break
         if renew_metric():
             continue
@@ -96,6 +114,29 @@ def take_shortcut(
     else:
         outcome = _give_up(origin, trial, memory, Outcome(point))
     return outcome._replace(indefinite=indefinite or outcome.indefinite or trial.indefinite(origin))
+
+
+def _learn(origin: Origin, trial: Trial, outcome: Outcome, metric: Metric, memory: ShortcutMemory) -> Outcome:
+    """Keep what the products and the step showed, and go on with steps that need no product.
+
+    The next solve may be twice as long if the model predicted this step, and is cut to a quarter if it did not.
+    """
+    oracle, size = origin.oracle, trial.krylov.size
+    capacity = oracle.max_pairs(trial.s)
+    if not memory.added:
+        memory.M = UNKNOWN  # the norm is about to change
+    if size > 1:
+        for s, y in zip(*trial.krylov.ritz_pairs(int(RITZ_SHARE * capacity)), strict=True):
+            memory.add_pair(s, y, capacity)
+    learn(oracle, memory, origin.point, outcome.point, metric.below)
+    predicted = abs(outcome.decrease - trial.solution.decrease) <= PREDICTED * trial.solution.decrease
+    before, end = oracle.work, outcome.point
+    if memory.added and not outcome.faded:
+        end = descend(oracle, end, memory, metric.below, memory.burst, max(trial.test.level, origin.tolerance))
+    memory.cap = max(memory.cap, 2 * size) if predicted or end is outcome.point else max(FIRST_CAP, memory.cap // 4)
+    memory.burst = min(MOST_BURST, int(BURST_GROWTH * memory.burst))
+    memory.products += oracle.work - before
+    return outcome._replace(point=end, decrease=outcome.decrease + outcome.point.loss - end.loss)
 
 
 def _search(origin: Origin, trial: Trial, memory: ShortcutMemory, may_hold: bool) -> Outcome | Tensor:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ...protocol import Point
-from ..accuracy import beyond_rounding, gradient_cancels, hidden_descent, step_is_small, typical_size
+from ..accuracy import barely_curved, beyond_rounding, gradient_cancels, hidden_descent, step_is_small, typical_size
 from ..base import Status
 from ..no_minimum import SEPARATED, Probe, follow_fading, looks_separated, scale_up
 from ..rounding import vanished
@@ -67,6 +67,7 @@ class Doubts(Stagnation):
     ceiling: float = math.inf  # on the decrement, since some parameters were wrong at the rounding level of the loss
     refinements: int = 0  # times that it was lowered
     softness: float = 0.0  # the inverse of the true curvature in the directions that the preconditioner takes for flat
+    probing: bool = False  # the Hessian is found whole, from products
     faded: bool = False  # as the latest step's outcome
     next_scaling: float = math.inf  # the loss from which the parameters may be scaled up again
 
@@ -114,7 +115,7 @@ def finish(origin: Origin, trial: Trial, doubts: Doubts) -> Outcome:
         lower, curvature = hidden
         doubts.softness = max(doubts.softness, 1 / curvature)
         return Outcome(lower, decrease=point.loss - lower.loss, noise=line.noise)
-    if beyond_rounding(oracle, doubts.softness):
+    if beyond_rounding(oracle, doubts.softness) or (doubts.probing and barely_curved(oracle, taylor, trial.metric)):
         return done._replace(status=Status.STALLED, reason=UNSETTLED)
     return done if oracle.convex else escape_saddle(origin, trial) or done
 

@@ -75,15 +75,25 @@ class Trial(NamedTuple):
 
 
 def solve(
-    origin: Origin, metric: Preconditioner | None, free: Tensor | None, M: float, ceiling: float, weakest: float
+    origin: Origin,
+    metric: Preconditioner | None,
+    free: Tensor | None,
+    M: float,
+    ceiling: float,
+    weakest: float,
+    cap: int | None,
 ) -> Trial:
-    """Grow a basis until the model's minimiser in it is good enough for this stage of the run. M = 0 is unknown."""
+    """Grow a basis until the model's minimiser in it is good enough for this stage of the run. M = 0 is unknown.
+
+    A `cap` on the products means that a limited memory carries the solve over to the next, so it may end early.
+    """
     oracle, point, taylor, _, progress, tolerance, _ = origin
 
     def held(operator: Product) -> Product:
         return operator if free is None else lambda v: operator(v * free) * free
 
     g, limit = point.grad if free is None else point.grad * free, taylor.max_products(1 if metric is None else 2)
+    limit = limit if cap is None else min(cap, limit * 3 // 4)
     test = Decrement(oracle, taylor, metric, progress, tolerance, ceiling)
     test.expect(weakest)
     krylov = Lanczos(held(taylor.hvp), g, limit, held(metric.solve) if metric else None, test.noise)

@@ -1,0 +1,70 @@
+"""Steps that need no product. Far from the minimum Newton's model is not worth solving, and these are cheaper."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...protocol import Oracle, OutOfEvaluations, Point, Product, dot
+from ...subproblem.limited_memory import Pairs
+from ..line_search import interpolated
+from ..rounding import loss_noise
+
+ARMIJO, WOLFE = 1e-2, 0.9  # shares of the first slope: that a step must gain, and that it may leave
+MAX_SEARCH, MAX_GROWTH, LEAST_KEPT, MOST_KEPT = 12, 10.0, 0.1, 0.9
+VISIBLE = (
+    30.0  # times its noise that a step must be expected to lower the loss. Below that, Newton's method takes over.
+)
+
+
+def descend(oracle: Oracle, point: Point, pairs: Pairs, below: Product | None, steps: int, least: float) -> Point:
+    """L-BFGS, for as long as a step is expected to gain more than `least`. Only the loss decides on each."""
+    for _ in range(steps):
+        direction = pairs.solver(below)(point.grad)
+        slope = -dot(direction, point.grad)
+        if not max(least, VISIBLE * loss_noise(oracle, point)) < -slope / 2 < math.inf:
+            break
+        try:
+            end = _search(oracle, point, direction, slope)
+        except OutOfEvaluations:
+            end = None
+        if end is None:
+            break
+        point, curved = end, learn(oracle, pairs, point, end, below)
+        if not curved:
+            break
+    return point
+
+
+def learn(oracle: Oracle, pairs: Pairs, start: Point, end: Point, below: Product | None) -> bool:
+    """Keep a step and its change of gradient. They also scale the preconditioner below."""
+    s, y = end.x - start.x, end.grad - start.grad
+    curved = pairs.add_pair(s, y, oracle.max_pairs(s))
+    if curved and 0 < (square := dot(y, y if below is None else below(y))) < math.inf:
+        pairs.gamma = dot(s, y) / square
+    return curved
+
+
+def _search(oracle: Oracle, start: Point, direction: Tensor, slope: float) -> Point | None:
+    """The first point of x - t direction that meets the strong Wolfe conditions, or else the lowest that gained."""
+    t, best, low = 1.0, None, (0.0, start.loss, slope)
+    high: tuple[float, float, float] | None = None
+    for _ in range(MAX_SEARCH):
+        end = oracle.evaluate(torch.add(start.x, direction, alpha=-t))
+        if end.edited:
+            break
+        here = (t, end.loss, -dot(direction, end.grad)) if end.finite else (t, math.inf, math.nan)
+        if here[1] <= start.loss + ARMIJO * t * slope and here[1] < low[1]:
+            best = end
+            if abs(here[2]) <= -WOLFE * slope:
+                break
+            low, high = here, low if here[2] * (t - low[0]) >= 0 else high
+        else:
+            high = here
+        if high is None:
+            t *= min(MAX_GROWTH, max(2.0, slope / (slope - low[2]))) if low[2] > slope else MAX_GROWTH
+        else:
+            width = high[0] - low[0]
+            share = interpolated(low[1] - high[1], low[2] * width, high[2] * width)
+            t = low[0] + width * min(max(share, LEAST_KEPT), MOST_KEPT)
+    return best
