@@ -90,10 +90,13 @@ class Race:
     def parameters(self) -> list[Tensor]:
         return [p.detach().clone().requires_grad_() for p in self.start]
 
+    def optimizer(self, parameters: list[Tensor], iterations: int) -> OptimalTensorOptimizer:
+        return OptimalTensorOptimizer(parameters, max_iter=iterations, **self.options)
+
     def ours(self, iterations: int) -> float:
         parameters = self.parameters()
         start = time.perf_counter()
-        opt = OptimalTensorOptimizer(parameters, max_iter=iterations, **self.options)
+        opt = self.optimizer(parameters, iterations)
         opt.step(closure_of(opt, lambda: self.loss(*parameters)))
         seconds, self.last = time.perf_counter() - start, opt.last
         return seconds if self.arrived(parameters) else math.inf
@@ -101,7 +104,7 @@ class Race:
     def iterations_needed(self) -> int | None:
         """None if our run ends, or uses up the time allowed, short of the target."""
         parameters, deadline = self.parameters(), time.perf_counter() + self.allowed
-        opt = OptimalTensorOptimizer(parameters, max_iter=MAX_ITERATIONS, **self.options)
+        opt = self.optimizer(parameters, MAX_ITERATIONS)
 
         def watch(_: Record) -> None:
             if self.arrived(parameters) or time.perf_counter() > deadline:

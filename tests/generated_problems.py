@@ -107,20 +107,25 @@ def generate(seed):
     )
 
 
+def criterion(family, y):
+    """Each row's loss, as a function of the outputs."""
+    return {
+        "binomial": lambda z: F.binary_cross_entropy_with_logits(z[:, 0], y, reduction="none"),
+        "poisson": lambda z: F.poisson_nll_loss(z[:, 0], y, reduction="none"),
+        "squared": lambda z: F.mse_loss(z[:, 0], y, reduction="none"),
+        "softmax": lambda z: F.cross_entropy(z, y.long(), reduction="none"),
+    }[family]
+
+
 def fit(problem):
     """The optimizer, and its coefficients in the layout of `start`."""
     X, y, weight, start = (
         torch.tensor(a, dtype=problem.dtype) for a in (problem.X, problem.y, problem.weight, problem.start)
     )
     W, b = start[:, 1:].clone().requires_grad_(), start[:, 0].clone().requires_grad_()
-    criterion = {
-        "binomial": lambda z: F.binary_cross_entropy_with_logits(z[:, 0], y, reduction="none"),
-        "poisson": lambda z: F.poisson_nll_loss(z[:, 0], y, reduction="none"),
-        "squared": lambda z: F.mse_loss(z[:, 0], y, reduction="none"),
-        "softmax": lambda z: F.cross_entropy(z, y.long(), reduction="none"),
-    }[problem.family]
+    losses = criterion(problem.family, y)
     opt = OptimalTensorOptimizer([W, b], max_iter=200, **problem.options)
-    opt.step(lambda: (criterion(F.linear(X, W, b)) * weight).sum() + problem.penalty / 2 * W.square().sum())
+    opt.step(lambda: (losses(F.linear(X, W, b)) * weight).sum() + problem.penalty / 2 * W.square().sum())
     return opt, torch.cat([b[:, None], W], 1).detach().double().numpy()
 
 

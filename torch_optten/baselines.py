@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from torch.optim.optimizer import ParamsT
 
 from .driver.base import ClosureOptimizer
+from .driver.bounds import UNSUPPORTED
 from .engines.oracle import DEFAULT_MEMORY_BUDGET
 from .methods import gradient, near_optimal, tensor
 from .methods.base import Method
@@ -33,6 +34,8 @@ _COMMON = {
 class _Baseline(ClosureOptimizer):
     def __init__(self, params: ParamsT, common: dict[str, Any], **own: Any) -> None:
         group = common.pop("process_group", None)
+        if common.pop("bounds", None) is not None:
+            raise ValueError(UNSUPPORTED)
         for name in common.keys() - _COMMON.keys():
             raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}.")
         super().__init__(params, _COMMON | common | own, group)

@@ -6,8 +6,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .driver.base import ClosureOptimizer
+from .driver.bounds import Bounds, plain
 from .engines.oracle import DEFAULT_MEMORY_BUDGET
 from .methods.base import Method
+from .methods.bounded.method import BoundedMethod
 from .methods.default.method import DefaultMethod
 from .methods.optimal import OptimalMethod
 
@@ -26,6 +28,8 @@ class OptimalTensorOptimizer(ClosureOptimizer):
         tolerance_grad: the run has converged once no entry of the gradient is larger.
         tolerance_change: a step ends once the loss or the parameters change by less.
             Without either tolerance the run stops at rounding level, whatever the scale of the loss.
+        bounds: a pair (low, high). Each side is a number, a tensor that broadcasts to the parameters, or None for open.
+            It may differ between groups. An L1 penalty needs no argument: write it in the loss.
         maximize: only False. To maximise, negate the closure's loss.
         order: p, the highest derivative that the paper's steps use.
         shortcuts: False runs Algorithm 4 exactly as printed. It needs `lipschitz`, and `radius` or `eta`.
@@ -38,7 +42,7 @@ class OptimalTensorOptimizer(ClosureOptimizer):
     """
 
     _name = "OptimalTensorOptimizer"
-    _methods = (DefaultMethod, OptimalMethod)
+    _methods = (DefaultMethod, OptimalMethod, BoundedMethod)
 
     def __init__(
         self,
@@ -51,6 +55,7 @@ class OptimalTensorOptimizer(ClosureOptimizer):
         history_size: int = 100,
         line_search_fn: str | None = None,
         *,
+        bounds: Bounds | None = None,
         maximize: bool = False,
         order: int = 2,
         shortcuts: bool = True,
@@ -68,7 +73,7 @@ class OptimalTensorOptimizer(ClosureOptimizer):
         defaults.update(tolerance_change=tolerance_change, history_size=history_size, line_search_fn=line_search_fn)
         defaults.update(maximize=maximize, order=order, shortcuts=shortcuts, lipschitz=lipschitz, radius=radius, M=M)
         defaults.update(sigma=sigma, eta=eta, precondition=precondition, engine=engine, memory_budget=memory_budget)
-        super().__init__(params, defaults, process_group)
+        super().__init__(params, defaults | {"bounds": plain(bounds)}, process_group)
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
         if chosen["shortcuts"]:

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch.utils.checkpoint import checkpoint
 
-from tests.helpers import assert_close, assert_solved, closure_of, data, fit, logistic, minimiser, run, zeros
+from tests.helpers import assert_solved, closure_of, data, fit, logistic, minimiser, run, zeros
 from torch_optten import OptimalTensorOptimizer, Status
 
 X, y = data()
@@ -259,7 +259,7 @@ def clamp_by_assignment(w):
 
 @pytest.mark.parametrize("clamp", [clamp_data, clamp_no_grad, clamp_by_assignment])
 @pytest.mark.parametrize("start", [0.5, 3.0])
-def test_an_active_clamp_is_adopted_and_never_called_convergence(clamp, start):
+def test_an_active_clamp_gives_the_constrained_minimum(clamp, start):
     target, w = torch.tensor([-1.0, 0.3, 2.0, 0.6]), torch.full((4,), start, requires_grad=True)
 
     def closure():
@@ -269,8 +269,7 @@ def test_an_active_clamp_is_adopted_and_never_called_convergence(clamp, start):
         return loss
 
     opt = solve(closure, w)
-    assert opt.status is Status.STALLED and "clamp" in opt.reason
-    assert_close(w, target.clamp(0, 1), 1e-6)
+    assert_solved(opt, w, target.clamp(0, 1))
 
 
 def test_an_idle_clamp_does_not_prevent_convergence():

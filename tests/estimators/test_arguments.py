@@ -88,8 +88,6 @@ def test_consistent_penalty_arguments_are_silent(given, C):
 def test_the_new_arguments_refuse_what_they_cannot_do():
     with pytest.raises(ValueError, match="not both"):
         LogisticRegression(alpha=2, C=3).fit(X, three)
-    with pytest.raises(ValueError, match="smooth"):
-        PoissonRegressor(l1_ratio=0.5).fit(X, three)
 
 
 def test_an_argument_of_another_scikit_learn_is_refused():

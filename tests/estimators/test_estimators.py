@@ -188,8 +188,7 @@ def test_a_number_for_tol_bounds_the_largest_gradient_entry():
 @pytest.mark.parametrize(
     ("options", "arguments", "message"),
     [
-        ({"penalty": "l1"}, (X, three), "smooth"),
-        ({"l1_ratio": 0.5}, (X, three), "smooth"),
+        ({"l1_ratio": 1.5}, (X, three), "'l1_ratio' parameter"),
         ({"C": -1}, (X, three), "'C' parameter"),
         ({}, (X[:, :2] * np.nan, three), "NaN"),
         ({}, (X[:, :2], np.ones(200)), "one class"),

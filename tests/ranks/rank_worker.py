@@ -21,6 +21,7 @@ from torch_optten.baselines import AcceleratedGradient
 X, labels = data(n=600, d=8, classes=3)
 X[:100] *= X[:100].abs() > 1  # the first shard is the sparse one
 EDGES = {1: [0, 600], 2: [0, 100, 600], 3: [0, 100, 450, 600]}
+L1, BOUNDS = 0.02, (-0.2, 0.3)
 TIMEOUT = datetime.timedelta(seconds=30)
 
 
@@ -56,6 +57,22 @@ class Rank:
     def group(self):
         self.model.weight.data += self.rank  # rank 0's start is everyone's
         self._fit()
+
+    def _sparse(self, **options):
+        """Only one rank has the penalty, and the objective is the mean."""
+        penalty = lambda: L1 * self.size * self.model.weight.abs().sum() if self.rank == 0 else 0
+        self._fit(lambda: self._loss() + penalty(), **options)
+
+    def bounds_and_l1(self):
+        self._sparse(bounds=BOUNDS)
+
+    def bounds_and_l1_streaming(self):
+        self._sparse(bounds=BOUNDS, engine="streaming")
+
+    def clamp_and_l1(self):
+        self.model.register_forward_pre_hook(lambda model, _: [model.weight.data.clamp_(*BOUNDS), None][1])
+        self.model.weight.data += 1
+        self._sparse()
 
     def float32(self):
         self.model, self.X = self.model.float(), self.X.float()

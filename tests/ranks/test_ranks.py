@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_close, minimiser
-from tests.ranks.rank_worker import X, labels, objective
+from tests.ranks.rank_worker import BOUNDS, L1, X, labels, objective
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -35,6 +35,7 @@ ENGINES = {  # scenarios that reach the minimum, and the engine that every rank 
     "logs": "linear",
     "copied": "linear",
 }
+CONSTRAINED = ["bounds_and_l1", "bounds_and_l1_streaming", "clamp_and_l1"]
 OTHERS = ["different_options", "nan_at_the_start", "independent", "raises", "hook_raises"]
 
 
@@ -46,7 +47,7 @@ def folder(tmp_path_factory):
         command = [sys.executable, "-m", "tests.ranks.rank_worker"]
         ranks = [
             subprocess.Popen(
-                [*command, str(rank), str(size), folder, *ENGINES, *OTHERS, own, "killed"],
+                [*command, str(rank), str(size), folder, *ENGINES, *CONSTRAINED, *OTHERS, own, "killed"],
                 cwd=Path(__file__).parents[2],
                 env=os.environ | loopback,
             )
@@ -113,3 +114,14 @@ def test_a_checkpoint_of_two_ranks_goes_on_with_three(folder):
 
 def test_only_rank_0_writes_logs(folder):
     assert [path.name for path in folder.glob("events-*")] == ["events-0"]
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_the_ranks_meet_the_optimality_conditions_of_bounds_and_l1(folder, name, size):
+    ranks = [torch.load(folder / f"{name}-{size}-{rank}.pt") for rank in range(size)]
+    W = ranks[0]["weight"]
+    assert all(rank["status"] == "converged" and torch.equal(rank["weight"], W) for rank in ranks)
+    moved = W - torch.func.grad(lambda W: objective(X @ W.T, labels, W))(W)
+    assert_close(W, torch.nn.functional.softshrink(moved, L1).clamp(*BOUNDS), 1e-9)
+    assert all((value == W).any() for value in (0, *BOUNDS))

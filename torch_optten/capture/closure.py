@@ -56,6 +56,7 @@ class ClosureRunner:
         self.let_ddp_reduce = False  # a closure that edits the gradient must see the one of all ranks
         self.may_skip = True  # giving no loss means an empty shard; after a first run that gave one, no value
         self.refusal: Exception | None = None  # what the closure raised at the latest point outside its domain
+        self.edited_at: Tensor | None = None  # the latest point that the closure moved
         self._refuses_with: set[type] = set()
         self._origin: Tensor | None = None  # the first run's point
         self._batches = 0  # and its backward calls, until they are checked
@@ -157,6 +158,7 @@ class ClosureRunner:
             loss = (0.0 if self.may_skip else math.nan) if skipped else reported or 0.0
         after = parameters.read()
         edited = not torch.equal(after, x) and bool(x.isfinite().all())
+        self.edited_at = x if edited else self.edited_at
         point = Point.at(after if edited else x, loss, parameters.read_grad(), edited=edited)
         run = Run(point, returned, skipped, wrote_grad, reached, watcher.hooks.masks, accumulates, reported == loss)
         return run, len(watcher.losses)

@@ -18,6 +18,8 @@ SHAPE_ONLY = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty", "ran
 SHAPE_ONLY |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor", "grad", "_grad", "_base"}
 SHAPE_ONLY |= {"requires_grad_", "retain_grad", "register_hook", "__set__"}
 COST_PER_BYTE, COST_PER_OPERATION = 0.1, 20_000.0  # forward and backward
+ESCAPES = {"numpy", "__array__", "__dlpack__", "tolist", "item", "__float__", "__int__"}
+SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 GRAPH_COPIES = 4  # a twice-differentiated graph holds about this many tensors for each that the closure makes
 MAX_UNSEEN = 16  # each keeps a graph alive, and a tensor from outside the closure is among the first
 
@@ -44,19 +46,28 @@ class Recorder:
         self._foreign: set[Any] = set()  # graph nodes known not to lead to the parameters
         self.unseen: set[Any] = set()  # graph nodes of tensors that came from the parameters by an unknown route
         self.spilled = False
+        self.edits: list[Tape] = []  # of the parameters
+        self.edits_in_place = False
+        self._escaped = False  # values that depend on the parameters have left torch
         self.doubt = ""  # why the tape, though whole, may not stand in for the closure
         self.eps = 0.0  # the coarsest rounding on the way to the loss
 
     def call(self, func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         tensors = [*tensors_in(args), *tensors_in(list(kwargs.values()))] if kwargs else list(tensors_in(args))
         slots = {id(t): slot for t in tensors if (slot := self._find(t)) is not None}
+        if slots and func == SET_DATA and id(args[0]) in self._own:
+            self._edit(Tensor.copy_, args, {}, slots)
+            self._storages.add(args[1].untyped_storage().data_ptr())
         if not slots or (name := name_of(func)) in SHAPE_ONLY:
             return func(*args, **kwargs) if not slots or func is not torch.autograd.grad else self._inner(args, kwargs)
         in_place = name in IN_PLACE or (name[-1:] == "_" and name[-2:] != "__") or bool(kwargs.get("inplace"))
-        target = next(tensors_in(args), None) if in_place else None
+        target = next(tensors_in(args if in_place else kwargs.get("out")), None)
         if target is not None and self._is_parameter(target):
-            self.doubt = "the closure changes the parameters in place"
+            self._edit(func, args, kwargs, slots, readable=id(target) in slots)
+            self.edits_in_place = True
             return func(*args, **kwargs)
+        # A constant that is made from such values would be taken for a bound. A loss is read after its backward.
+        self._escaped |= name in ESCAPES and (tensors[0].numel() > 1 or not self._tape.roots)
         in_place = in_place and target is not None and target is args[0]
         before = args[0].detach().clone() if in_place and id(args[0]) not in slots else None
         result = func(*args, **kwargs)
@@ -67,14 +78,7 @@ class Recorder:
             for output in outputs:
                 self._lose(output, "the closure uses nested tensors")
             return result
-
-        def stand_in(item: Any) -> Any:
-            if not isinstance(item, Tensor):
-                return _on_cpu(item, self._parameters.home) if self._parameters.offloaded else item
-            return Slot(slots[id(item)]) if id(item) in slots else self._constant(item)
-
-        kept = mapped(args if before is None else (before, *args[1:]), stand_in)
-        options = {key: mapped(value, stand_in) for key, value in kwargs.items()}
+        kept, options = self._stand_ins(args if before is None else (before, *args[1:]), kwargs, slots)
         node = Node(name, func, kept, options, list(slots.values()), [], outputs[0].shape, in_place)
         node.detached, node.source = not torch.is_grad_enabled(), user_line()
         node.outputs = [self._assign(output) for output in outputs]
@@ -113,6 +117,21 @@ class Recorder:
 
     def finish(self) -> Tape:
         return self._tape.pruned()
+
+    def _stand_ins(self, args: Any, kwargs: dict[str, Any], slots: dict[int, int]) -> tuple[Any, dict[str, Any]]:
+        def stand_in(item: Any) -> Any:
+            if not isinstance(item, Tensor):
+                return _on_cpu(item, self._parameters.home) if self._parameters.offloaded else item
+            return Slot(slots[id(item)]) if id(item) in slots else self._constant(item)
+
+        return mapped(args, stand_in), {key: mapped(value, stand_in) for key, value in kwargs.items()}
+
+    def _edit(self, func: Any, args: Any, kwargs: dict[str, Any], slots: dict[int, int], readable: bool = True) -> None:
+        """Keep an operation that writes to a parameter, with those that lead to its arguments."""
+        before = Tape(self._tape.nodes, [(slot, 1.0) for slot in slots.values()]).pruned().nodes
+        func = func if readable and not self._escaped else None
+        node = Node("an edit", func, *self._stand_ins(args, kwargs, slots), list(slots.values()), [], torch.Size())
+        self.edits.append(Tape([*before, node], []))
 
     def _assign(self, tensor: Tensor) -> int:
         if id(tensor) not in self._own or id(tensor) not in self._slots:

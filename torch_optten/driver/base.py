@@ -14,8 +14,10 @@ from ..capture.parameters import Parameters, check_parameter
 from ..engines.selection import EngineMemory, EngineSelector, Kept
 from ..matrices.layouts import Layouts
 from ..methods.base import Method, Status
+from ..methods.bounded.method import BoundedMethod
+from ..methods.default.method import DefaultMethod
 from ..ranks import Ranks
-from . import checkpoint, options
+from . import bounds, checkpoint, options
 from .accumulation import Accumulation
 from .record import Record
 from .report import report
@@ -43,7 +45,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         self._solver, self._parameters, self._engine_memory = solver, parameters, engines
         self._layouts, self._ranks, self._engine_reason = Layouts(), Ranks(self._given_ranks.group), engines.reason
         self._accumulation, self._structure = Accumulation(), tuple[str, ...]()
-        self._kept = Kept()
+        self._kept, self._kinks = Kept(), tuple[str, ...]()
         self._options: options.Options | None = None
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
@@ -65,6 +67,8 @@ class ClosureOptimizer(torch.optim.Optimizer):
             )
         given = self._options = options.read(self.param_groups, self._options)
         kind = self._method_for(given.chosen)
+        if kind is not DefaultMethod:
+            _check_bounds(self.param_groups, kind)
         if self._started():
             return self._step(closure, kind, given, self._parameters)
         first = next((p for p in self._tensors() if p.requires_grad), None)
@@ -90,14 +94,16 @@ class ClosureOptimizer(torch.optim.Optimizer):
         selector = EngineSelector(
             runner, solver.counts, self._engine_memory, self._layouts, given.preferences, self._kept
         )
+        selector.box, selector.may_constrain = bounds.box(self.param_groups, parameters), kind is DefaultMethod
 
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
-            self._structure = selector.terms or self._structure
+            self._structure, self._kinks = selector.terms or self._structure, selector.kinks.others
             self.state.clear()
             self.state.update(checkpoint.visible(solver, parameters))
 
-        same = previous is not None and parameters.same_as(previous) and type(solver.method) is kind
+        kinds = (kind, BoundedMethod) if selector.may_constrain else (kind,)
+        same = previous is not None and parameters.same_as(previous) and type(solver.method) in kinds
         memory, accumulation = self._engine_memory, self._accumulation
         step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, same)
         try:
@@ -140,7 +146,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     def report(self) -> str:
         """For people: the status, the structure that was found and what stopped more, and where the work went."""
-        return report(self._solver, self._engine_reason, self._structure)
+        return report(self._solver, self._engine_reason, self._structure, self._kinks)
 
     def gap_bound(self, radius: float) -> float:
         """A bound on f(x_f) - f* for convex f, if a minimiser lies within `radius` of the latest start.
@@ -163,7 +169,10 @@ class ClosureOptimizer(torch.optim.Optimizer):
             for p in self.param_groups[-1]["params"]:
                 if p.requires_grad:
                     check_parameter(p)
-        except TypeError:
+            _check_bounds(self.param_groups, self._method_for(plain), first=len(self.param_groups) - 1)
+            if "bounds" in param_group:
+                param_group["bounds"] = bounds.plain(param_group["bounds"])
+        except (TypeError, ValueError):
             self.param_groups.pop()
             raise
 
@@ -174,14 +183,19 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """The checks follow the user's pre-hooks, and the loading is complete before their post-hooks."""
-        restored = []
+        restored, kept = [], list[dict[str, Any]]()
 
         def check(_: Any, state: dict[str, Any]) -> None:
             checkpoint.check(self._name, self._tensors(), state)
-            self._method_for(options.joint(state["param_groups"]))
+            # A state from before there were bounds leaves this optimizer's own in place.
+            pairs = zip(self.param_groups, state["param_groups"], strict=False)
+            kept[:] = [own | saved | {"params": own["params"]} for own, saved in pairs]
+            _check_bounds(kept, self._method_for(options.joint(state["param_groups"])))
             restored.append(self._restored(state))
 
         def adopt(_: Any) -> None:
+            for group, merged in zip(self.param_groups, kept, strict=True):
+                group.update({"bounds": merged["bounds"]} if "bounds" in merged else {})
             restored[0][0].hooks = self._solver.hooks
             self._reset(*restored[0])
 
@@ -214,3 +228,10 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     def _tensors(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
+
+
+def _check_bounds(groups: list[dict[str, Any]], kind: type[Method], first: int = 0) -> None:
+    for number, group in enumerate(groups[first:], first):
+        if bounds.given(group) and kind is not DefaultMethod:
+            raise ValueError(bounds.UNSUPPORTED)
+        bounds.check(group, number)

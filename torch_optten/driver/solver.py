@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
+from ..constraints import Constraints
 from ..engines.checks import audit
+from ..engines.constrained import BoxOracle
 from ..engines.oracle import EngineOracle
 from ..methods.base import FLAT, Iteration, Method, Settings, Status
+from ..methods.bounded.method import BoundedMethod
 from ..methods.rounding import loss_noise, vanished
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Phase, Point, norm
@@ -67,12 +70,19 @@ class Solver:
             return math.inf
         return method.bound(method.state.beta, radius, method.settings.order)
 
-    def start(self, kind: type[Method], settings: Settings, point: Point, counted: bool = True) -> None:
-        """Begin a new sequence at `point`."""
+    def start(
+        self,
+        kind: type[Method],
+        settings: Settings,
+        point: Point,
+        counted: bool = True,
+        constraints: Constraints | None = None,
+    ) -> None:
+        """Begin a new sequence at `point`. With constraints, their own method takes the place of `kind`."""
         if counted and self.method is not None:
             self.restarts += 1
-        self.method, self.preconditioner, self.next_audit = kind(settings, point), PreconditionerMemory(), 0
-        self.closing = None
+        self.method = kind(settings, point) if constraints is None else BoundedMethod(settings, point, constraints)
+        self.preconditioner, self.next_audit, self.closing = PreconditionerMemory(), 0, None
 
     def test_again(self) -> None:
         """Drop the verdict, and what was learnt of a function that may have changed. The sequence goes on."""
@@ -120,7 +130,8 @@ class Solver:
         state = self.method.state
         fields = {} if self.last is None else vars(self.last).copy()
         fields.update(self.counts.totals(), iteration=self.iterations, restarts=self.restarts, beta=state.beta)
-        fields.update(loss=state.x_f.loss, grad_norm=state.x_f.grad_norm, engine=oracle.engine.level.label)
+        fields.update(loss=state.x_f.loss, grad_norm=self.method.stationarity(state.x_f).grad_norm)
+        fields.update(engine=oracle.engine.level.label)
         if iteration is not None:
             fields.update(kind=iteration.kind, schedule=iteration.schedule, M=iteration.M, step_length=step_length)
             fields.update(inner_iterations=iteration.inner_iterations)
@@ -149,7 +160,7 @@ class Solver:
     def _finished(method: Method) -> bool:
         tolerance = method.settings.tolerance_grad
         checked = tolerance is not None and method.status in (Status.RUNNING, Status.STALLED)
-        if checked and method.state.x_f.grad.abs().max().item() <= (tolerance or 0.0):
+        if checked and method.stationarity(method.state.x_f).grad.abs().max().item() <= (tolerance or 0.0):
             method.status, method.reason = Status.CONVERGED, "no entry of the gradient exceeds tolerance_grad"
         return method.status is not Status.RUNNING
 
@@ -160,7 +171,11 @@ def _audit(oracle: EngineOracle, method: Method) -> None:
     if vanished(point, method.sequence.progress, AUDIT_FLOOR * math.sqrt(oracle.accuracy)):
         return
     before = oracle.counts.hvps
-    sound = audit(oracle, point, method.settings.order)
+    if isinstance(oracle, BoxOracle):  # only on a face is the loss smooth
+        face = oracle.constraints.face(point.x, point.grad)
+        sound = not len(face.free) or audit(*oracle.on_face(point, face, 0.0), order=2)
+    else:
+        sound = audit(oracle, point, method.settings.order)
     oracle.counts.profile.products["checking the engine"] += oracle.counts.hvps - before
     if not sound:
         method.sequence.certified = False
@@ -170,7 +185,7 @@ def _audit(oracle: EngineOracle, method: Method) -> None:
 
 def _test_if_level(oracle: EngineOracle, method: Method, old: Point) -> None:
     """A step that `tolerance_change` ends at rounding level may have ended at the minimum."""
-    new = method.state.x_f
+    new = method.stationarity(method.state.x_f)
     flat = new.grad_norm <= FLAT * math.sqrt(oracle.eps) * method.sequence.start_grad_norm
     if method.status is Status.RUNNING and (flat or abs(new.loss - old.loss) <= loss_noise(oracle, new)):
         verdict = method.ended(oracle, "", "")

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..capture.closure import ClosureRunner, Run
+from ..constraints import same_constraints
 from ..engines.checks import agrees, tolerance
 from ..engines.oracle import EngineOracle
 from ..engines.selection import EngineMemory, EngineSelector
@@ -55,6 +56,7 @@ class Step:
         """Whatever happens, the parameters end at an accepted point."""
         parameters, solver = self.runner.parameters, self.solver
         self._accepted: Point | None = None
+        self._sought_clamps = False
         self._settled = False  # the parameters and .grad are as they should be left
         start, grads = parameters.read(), [p.grad for p in parameters.tensors]
         try:
@@ -83,7 +85,10 @@ class Step:
                     p.grad = grad
 
     def _may_go_unwatched(self, start: Tensor, grads: list[Tensor | None]) -> bool:
-        """Whether the step is likely to be idle. If it is not, that costs one more call of the closure."""
+        """Whether the step is likely to be idle. If it is not, that costs one more call of the closure.
+
+        A run with an L1 penalty is always watched: on the zeros, a new weight changes neither loss nor gradient.
+        """
         closing = self.solver.closing
         if closing is None or not closing.plain or self.solver.changing or distributed():
             return False
@@ -94,7 +99,8 @@ class Step:
         method = self.solver.method
         if method is None or method.status is Status.RUNNING or not self.same_parameters:
             return False
-        return method.settings == self.settings and _identical(method.state.x_f.x, x)
+        same = method.settings == self.settings and same_constraints(method.constraints, self.selector.constraints)
+        return same and _identical(method.state.x_f.x, x)
 
     def _verdict_stands(self, x: Tensor, loss: float | None, grad: Tensor) -> bool:
         """Only the same bits show the same function: in float32, rounding can hide the whole of a small penalty."""
@@ -108,7 +114,8 @@ class Step:
 
     def _watched(self, start: Tensor, grads: list[Tensor | None], limit: int) -> Any:
         solver, runner = self.solver, self.runner
-        opening = self.selector.open(runner.ranks.from_first(start))
+        box, start = self.selector.box, runner.ranks.from_first(start)
+        opening = self.selector.open(start if box is None else box.project(start))
         if opening.skipped and opening.returned is None:
             return None
         point = opening.point
@@ -151,6 +158,7 @@ class Step:
                 limit += self.solver.iterations - before  # those iterations were on another function
                 closing = self._after_wrong_tape(oracle, closing, confirmed)
             again = wrong_tape or isinstance(ending, EngineFailure)
+            again |= self._finds_clamps(ending)
             if again:
                 confirmed = self._reopen(oracle, closing or confirmed)
             elif closing is not None and self.solver.status is Status.RUNNING:
@@ -159,6 +167,17 @@ class Step:
                 raise ending
             if not again or self.runner.spare < 1 or not confirmed.finite:
                 return
+
+    def _finds_clamps(self, ending: object) -> bool:
+        """A clamp that runs only when it is needed is not on the opening tape. Record the closure where it did run."""
+        runner, selector, outside = self.runner, self.selector, self.runner.edited_at
+        if outside is None or isinstance(ending, _Stop) or runner.ranks.group is not None or self._sought_clamps:
+            return False
+        if not selector.may_constrain or runner.spare < LEAST_CALLS_OTHERWISE:
+            return False
+        before, self._sought_clamps = selector.constraints, True
+        selector.open(outside, may_move=False)
+        return not same_constraints(before, selector.constraints)
 
     def _after_wrong_tape(self, oracle: EngineOracle, closing: Point | None, confirmed: Point) -> Point:
         """The point to go on from. `closing` is None if the closure alters its gradient, which may forbid the move."""
@@ -264,7 +283,8 @@ class Step:
         """
         solver, method, settings, doubted = self.solver, self.solver.method, self.settings, False
         if method is None or fresh or not self._continues(oracle, method, point):
-            solver.start(self.kind, settings, point, counted=not fresh or bool(method and method.sequence.k))
+            counted = not fresh or bool(method and method.sequence.k)
+            solver.start(self.kind, settings, point, counted, self.selector.constraints)
             self._method.sequence.certified &= not point.edited
         else:
             old = method.state.x_f
@@ -282,6 +302,8 @@ class Step:
         old = method.state.x_f
         essence = lambda settings: dataclasses.replace(settings, tolerance_grad=None, tolerance_change=None)
         if essence(method.settings) != essence(self.settings):
+            return False
+        if not same_constraints(method.constraints, self.selector.constraints):
             return False
         if not self.same_parameters or (old.x.dtype, old.x.device) != (point.x.dtype, point.x.device):
             return False

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..matrices import cost
 from ..precondition.equilibration import Scaling, equilibrate
-from ..precondition.policy import Preconditioning
+from ..precondition.face import FacePreconditioning
+from ..precondition.policy import PreconditionerMemory, Preconditioning, Source
 from ..precondition.probed import MAX_PARAMETERS, probe_hessian
+from ..precondition.summary import Summary
 from ..protocol import Counts, Level, OutOfEvaluations, Phase, Point, Polynomial, Preconditioner, Product, probe_vector
 from ..ranks import Ranks
 from ..structure.objective import Objective
@@ -51,7 +53,7 @@ class EngineOracle:
     consistent: bool = True
     ranks: Ranks = field(default_factory=Ranks)
     memory_budget: float = DEFAULT_MEMORY_BUDGET
-    preconditioning: Preconditioning | None = None
+    preconditioning: Preconditioning | FacePreconditioning | None = None
     spare: Callable[[], float] = lambda: math.inf  # evaluations that `max_eval` still allows
     rounded: Callable[[Tensor], Tensor] = lambda x: x
     gradient_cost: float = 0.0  # roughly, for a loss without structure
@@ -66,6 +68,9 @@ class EngineOracle:
         work = self.gradient_cost if self.preconditioning is None else self.preconditioning.product_cost
         affordable = min(max(PAIRS_SHARE * work / cost.dense_pass(4 * len(x), 1), FEWEST_PAIRS), MOST_PAIRS)
         return int(min(affordable, PAIRS_BUDGET * self.memory_budget / (2 * len(x) * x.element_size())))
+
+    def precondition(self, summary: Summary, source: Source, memory: PreconditionerMemory) -> None:
+        self.preconditioning = Preconditioning(summary, source, memory, self.ranks, self.convex, self.eps)
 
     def evaluate(self, x: Tensor) -> Point:
         self.counts.evaluations += 1

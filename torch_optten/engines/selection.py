@@ -2,20 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..capture.clamps import read_clamps
 from ..capture.closure import ClosureRunner, Run
 from ..capture.recorder import Recorder
+from ..constraints import Box, Constraints, same_constraints
 from ..matrices.layouts import Layouts
-from ..precondition.policy import PreconditionerMemory, Preconditioning, Source
+from ..precondition.policy import PreconditionerMemory, Source
 from ..precondition.summary import Summary
 from ..protocol import Counts, EngineFailure, Level, Phase, Point, failing_to
 from ..structure.discovery import discover
+from ..structure.kinks import Kinks, find_kinks
 from ..structure.objective import Objective
 from .checks import agrees
+from .constrained import BoxOracle
 from .oracle import Engine, EngineOracle
 from .precision import product_eps
 from .replay import replay_engine
@@ -80,15 +85,29 @@ class EngineSelector:
         self._parameters, self._ranks = runner.parameters, runner.ranks
         self.reason = memory.reason  # why no faster engine is in use
         self.terms: tuple[str, ...] = ()  # the structure that was found, in words
+        self.kinks = Kinks()
+        self.box: Box | None = None  # the user's bounds, and those that the closure's clamps amount to
+        self.may_constrain = False  # the optimizer has a method for bounds and L1
 
-    def open(self, x: Tensor) -> Run:
-        """Run the closure under the recorder. The run's point is that of all ranks."""
+    @property
+    def constraints(self) -> Constraints | None:
+        """Those of the latest recorded run. The weights of a penalty say nothing of a gradient that was edited."""
+        l1 = self.kinks.l1 if self._memory.consistent else None
+        return Constraints(self.box, l1) if self.may_constrain and (self.box or l1 is not None) else None
+
+    def open(self, x: Tensor, may_move: bool = True) -> Run:
+        """Run the closure under the recorder. The run's point is that of all ranks, and lies within its clamps."""
         runner = self._runner
         runner.let_ddp_reduce = not self._memory.consistent
         self._batches = Batches(runner, x, self._preferences.memory_budget)
         recorder = Recorder(self._parameters, self._preferences.memory_budget, self._batches.add)
         run = runner.run_everywhere(x, recorder)
         self._tape = recorder.finish()
+        clamped = self._read_clamps(recorder, x)
+        if clamped and may_move and runner.spare > 0 and self.box and (inside := self.box.project(x)) is not x:
+            return self.open(inside, may_move=False)
+        if recorder.edits_in_place and not clamped:
+            recorder.doubt = "the closure changes the parameters in place"
         level, self._obstacle = self._first_level(run, recorder)
         coarsest = max(recorder.eps, product_eps(x))
         facts = [level, run.wrote_grad, run.point.edited, coarsest, run.skipped, run.reached, run.hooked, recorder.cost]
@@ -106,12 +125,36 @@ class EngineSelector:
                 self._batches.add(self._tape)
             known = not recorder.doubt and self._batches.prove_convex(self._parameters.read_grad(), self._accuracy)
             self._convex = self._ranks.all(known, x.device) and not any(edited) and not any(hooked)
+        self._find_kinks(x, recorder.spilled or self._level is Level.STREAMING)
         runner.may_skip, run.skipped, run.reached = run.skipped, all(skipped), any(reached)
         self._heed(any(wrote), any(hooked))
         if (any(edited) or (any(wrote) and self._ranks.size > 1)) and runner.spare > 0 and run.point.finite:
             run.point = runner.run_everywhere(run.point.x).point
             run.point.edited = any(edited)
         return run
+
+    def _read_clamps(self, recorder: Recorder, x: Tensor) -> bool:
+        """Whether the closure's edits of the parameters are bounds, and the same on every rank. They join the box."""
+        if not self.may_constrain or self._ranks.all(not recorder.edits, x.device):
+            return False
+        with self._runner.randomness.preserved():
+            clamps = read_clamps(recorder.edits, self._parameters)
+        box = clamps and clamps.within(self.box)
+        if not (self._ranks.all(box is not None and bool((box.low <= box.high).all()), x.device) and box):
+            return False
+        self._ranks.mean(lambda: x[:0], 0, x.device, same=torch.cat(box))
+        self.box = box
+        return True
+
+    def _find_kinks(self, x: Tensor, in_batches: bool) -> None:
+        """The L1 penalty is the mean of the ranks'."""
+        self.kinks = self._batches.kinks
+        if not in_batches:
+            with self._runner.randomness.preserved(), self._counts.profile(Phase.STRUCTURE):
+                self.kinks = find_kinks(self._tape, self._parameters, x, self._preferences.memory_budget)
+        if not self._ranks.all(self.kinks.l1 is None, x.device):
+            own = torch.zeros_like(x) if self.kinks.l1 is None else self.kinks.l1
+            self.kinks = self.kinks._replace(l1=self._ranks.mean(lambda: own, len(x), x.device))
 
     def alters_gradient(self, run: Run) -> bool:
         """Whether a later run, on any rank, shows a hook or a write of .grad that no tape has. It rules them out."""
@@ -136,6 +179,7 @@ class EngineSelector:
         self.reused = (
             kept is not None and closing is not None and self._kept.key == self._key() and _same_bits(closing, opening)
         )
+        self.reused &= same_constraints(kept.constraints if isinstance(kept, BoxOracle) else None, self.constraints)
         if kept is not None and self.reused:
             self.reason, oracle = self._kept.reason, replace(kept)
             return oracle, oracle.evaluate(opening.x)
@@ -203,7 +247,7 @@ class EngineSelector:
             source = lambda point, visit: show(surrogate, runner, point.x, visit)
         agreed = summary.agreed(self._ranks, self._parameters)
         if agreed is not None:
-            oracle.preconditioning = Preconditioning(agreed, source, memory, self._ranks, oracle.convex, oracle.eps)
+            oracle.precondition(agreed, source, memory)
 
     def forget_layouts(self) -> None:
         self._layouts.turn(keep=False)
@@ -248,7 +292,8 @@ class EngineSelector:
 
     def _oracle(self, engine: Engine, convex: bool) -> EngineOracle:
         runner, parameters = self._runner, self._parameters
-        return EngineOracle(
+        kind = EngineOracle if self.constraints is None else partial(BoxOracle, constraints=self.constraints)
+        return kind(
             engine,
             self._counts,
             eps=max(parameters.eps, min(self._accuracy, SINGLE_EPS)),

@@ -13,6 +13,7 @@ from ..precondition.policy import Visit
 from ..precondition.summary import Summary
 from ..protocol import EngineFailure, Level, Point, failing_to
 from ..structure.discovery import discover
+from ..structure.kinks import Kinks, find_kinks
 from ..structure.maps import LayOut
 from ..structure.objective import Objective
 from .checks import tolerance
@@ -41,11 +42,13 @@ class Batches:
 
     def __init__(self, runner: ClosureRunner, x: Tensor, budget: float) -> None:
         self._runner, self._x, self._budget = runner, x, budget
-        self.summary = Summary(budget)
+        self.summary, self.kinks = Summary(budget), Kinks()
         self._sums: Tensor | None = None  # of the batches' gradients at x, and of their scales
 
     def add(self, tape: Tape) -> None:
         """A tape of the opening run."""
+        with self._runner.randomness.preserved():
+            self.kinks = self.kinks.plus(find_kinks(tape, self._runner.parameters, self._x, self._budget))
         surrogate = surrogate_from(tape, self._runner, self._x, as_given, self._budget)
         if surrogate is None:
             self.summary.closed_form = False

@@ -17,10 +17,6 @@ from ..matrices.arrays import as_array
 
 UNSET = "deprecated"  # scikit-learn's default for an argument that it is retiring
 SOLVERS = "auto lbfgs liblinear newton-cd newton-cd-gram newton-cg newton-cholesky sag saga"
-NO_L1 = (
-    "An L1 penalty is not smooth, and this method needs a smooth objective. Use l1_ratio=0 for L2, "
-    "or scikit-learn's own class for L1 and elastic net."
-)
 
 
 class Rule(NamedTuple):

@@ -19,7 +19,7 @@ from ..structure.families import Family
 from .arguments import double_device
 from .callbacks import Stopped
 from .folders import unused_folder
-from .glm import LinearFit, NotFinite
+from .glm import LinearFit, NotFinite, Penalty
 
 FORMAT_VERSION = 2  # of a pickled estimator
 _FORMAT_KEY = "_torch_optten_format"
@@ -60,7 +60,7 @@ class LinearEstimator:
         assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
 
     def _problem(
-        self, X: Any, family: type[Family], y: np.ndarray, weight: np.ndarray | None, penalty: float, bias: np.ndarray
+        self, X: Any, family: type[Family], y: np.ndarray, weight: np.ndarray | None, penalty: Penalty, bias: np.ndarray
     ) -> LinearFit:
         """A cold start has zero coefficients and this `bias`."""
         if weight is not None and not weight.all():  # an overflow in such a row must not matter

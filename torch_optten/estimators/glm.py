@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..constraints import Constraints
 from ..driver.solver import Solver
+from ..engines.constrained import BoxOracle
 from ..engines.oracle import DEFAULT_MEMORY_BUDGET, EngineOracle
 from ..matrices.layouts import fastest
 from ..matrices.matrix import Matrix
@@ -17,8 +20,6 @@ from ..matrices.sparse import Sparse, canonical, shared_tensor
 from ..methods.base import Settings, Status
 from ..methods.default.method import DefaultMethod
 from ..methods.no_minimum import SEPARATED
-from ..methods.stopping import at_minimum
-from ..precondition.policy import Preconditioning
 from ..precondition.summary import Summary
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
@@ -36,12 +37,21 @@ LOGISTIC_CURVATURE = 0.25  # the most that a row's loss has
 NEGLIGIBLE = 1e-8  # a penalty below this share of a column's curvature is too weak to place a redundant coefficient
 
 
+class Penalty(NamedTuple):
+    l1: float
+    l2: float
+
+    @classmethod
+    def mixed(cls, strength: float, l1_ratio: float) -> "Penalty":
+        return cls(strength * l1_ratio, strength * (1 - l1_ratio))
+
+
 class NotFinite(ValueError):
     """The first gradient shows any NaN or infinity in X, which saves a pass to look for them."""
 
 
 class LinearFit:
-    """Minimises  weighted mean loss(X w + b) + penalty ||w||^2 / 2  in float64.
+    """Minimises  weighted mean loss(X w + b) + penalty.l1 ||w||_1 + penalty.l2 ||w||^2 / 2  in float64.
 
     Coefficients are one table: a row for each output, with the intercept first if there is one.
     """
@@ -52,7 +62,7 @@ class LinearFit:
         family: type[Family],
         target: np.ndarray,
         weight: np.ndarray | None,
-        penalty: float,
+        penalty: Penalty,
         start: np.ndarray,
         device: torch.device,
     ) -> None:
@@ -69,8 +79,11 @@ class LinearFit:
         self._layer = Layer(block, _matrix(self._X, outputs, device))
         self._start = as_row(self._shifted(start, 1).ravel())[0]
         ridge = torch.zeros_like(self._start)
-        block.weight.of(ridge).fill_(penalty)
-        self._engine = Objective([FitTerm(self._layer, self._family)], ridge)
+        block.weight.of(ridge).fill_(penalty.l2)
+        l1 = torch.zeros_like(ridge) if penalty.l1 else None
+        if l1 is not None:
+            block.weight.of(l1).fill_(penalty.l1)
+        self._engine = Objective([FitTerm(self._layer, self._family)], ridge, l1=l1)
         self.solver = Solver()
 
     def run(self, max_iter: int, tol: float | None) -> None:
@@ -92,10 +105,12 @@ class LinearFit:
     def table(self) -> np.ndarray:
         """The coefficients so far, of the centred columns.
 
-        A softmax ignores their mean over the classes, and any penalty is least where that is zero.
+        A softmax ignores their mean over the classes, and an L2 penalty is least where that is zero.
         """
-        table = self._point().x.cpu().numpy().reshape(self._layer.block.outputs, -1)
-        return table - table.mean(0) if len(table) > 1 else table.copy()
+        table = self._point().x.cpu().numpy().reshape(self._layer.block.outputs, -1).copy()
+        shiftable = table[:, : int(self._intercept)] if self._penalty.l1 else table
+        shiftable -= shiftable.mean(0) if len(table) > 1 else 0.0
+        return table
 
     def least_norm(self) -> tuple[np.ndarray, bool]:
         """The `table` of least norm among those with the same outputs, and whether it was found."""
@@ -146,10 +161,11 @@ class LinearFit:
     def _unheld_columns(self) -> np.ndarray:
         """Those on which the penalty is negligible. It holds any flat direction that involves another column."""
         matrix = self._layer.matrix
-        if self._penalty == 0:
-            return np.arange(matrix.d)
+        if self._penalty.l1 or not self._penalty.l2:
+            return np.arange(0 if self._penalty.l1 else matrix.d)
         norms = matrix.column_norms.cpu().numpy()
-        columns = np.flatnonzero(norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n) > math.sqrt(self._penalty))
+        scales = norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n)
+        columns = np.flatnonzero(scales > math.sqrt(self._penalty.l2))
         return columns if len(columns) > 1 else columns[:0]  # alone, only a constant is redundant, and that is centred
 
     def _shifted(self, table: np.ndarray, sign: int) -> np.ndarray:
@@ -174,18 +190,20 @@ class LinearFit:
 def minimise(
     engine: Objective, start: Tensor, solver: Solver, max_iter: int, tol: float | None, announce: Callable[[], None]
 ) -> None:
-    oracle = EngineOracle(engine, solver.counts, EPS, EPS, convex=True)
+    constraints = None if engine.l1 is None else Constraints(None, engine.l1)
+    kind = EngineOracle if constraints is None else partial(BoxOracle, constraints=constraints)
+    oracle = kind(engine, solver.counts, EPS, EPS, convex=True)
     first = oracle.evaluate(start)
     if not first.finite:
         raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
-    solver.start(DefaultMethod, Settings(tolerance_grad=tol), first)
+    solver.start(DefaultMethod, Settings(tolerance_grad=tol), first, constraints=constraints)
     summary = Summary(DEFAULT_MEMORY_BUDGET)
     summary.add(engine, through_closure=False)
     source = lambda point, visit: visit(engine, point)
-    oracle.preconditioning = Preconditioning(summary, source, solver.preconditioner, oracle.ranks, True, EPS)
+    oracle.precondition(summary, source, solver.preconditioner)
     solver.run(oracle, max_iter, announce)
     method = solver.method
-    if method and method.status is Status.RUNNING and at_minimum(oracle, method.state.x_f, method.sequence.progress):
+    if method and method.status is Status.RUNNING and method.ended(oracle, "", "").status is Status.CONVERGED:
         method.status = Status.CONVERGED  # the budget was just enough
 
 

@@ -15,12 +15,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from ..matrices.arrays import as_array
 from ..structure.families import Binomial, Softmax
 from . import callbacks
-from .arguments import NO_L1, UNSET, check_arguments, only_if_in, sample_weights
+from .arguments import UNSET, check_arguments, only_if_in, sample_weights
 from .base import LinearEstimator, unchanged_on_error, warn
+from .glm import Penalty
 
 
 class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
-    """Binary and multinomial logistic regression with an L2 penalty or none, solved to rounding level.
+    """Binary and multinomial logistic regression with L2, L1, elastic net or no penalty, solved to rounding level.
 
     The arguments, methods and attributes are those of `sklearn.linear_model.LogisticRegression`, but for these:
 
@@ -66,9 +67,12 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
 
     @callbacks.with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> LogisticRegression:
-        """Minimise  sum(weight * loss) + alpha ||coef||^2 / 2,  where alpha is 1 / C. `params` go to callbacks."""
+        """Minimise  sum(weight * loss) + alpha (l1_ratio ||coef||_1 + (1 - l1_ratio) ||coef||^2 / 2).
+
+        alpha is 1 / C. `params` go to callbacks.
+        """
         check_arguments(self)
-        alpha, metadata = self._l2_weight(), callbacks.routed(self, sample_weight, params)
+        (alpha, l1_ratio), metadata = self._penalty(), callbacks.routed(self, sample_weight, params)
         with unchanged_on_error(self):
             X, y = self._validated(X, y)
             classes, codes = _encoded(y)
@@ -78,7 +82,7 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
             # At the classes' own odds the curvature is low and Newton's steps overshoot, so start from zero.
             family, bias = (Binomial, np.zeros(1)) if len(classes) == 2 else (Softmax, np.zeros(len(classes)))
             target = codes * 1.0 if family is Binomial else codes
-            fit = self._problem(X, family, target, weight, alpha / mass.sum(), bias)
+            fit = self._problem(X, family, target, weight, Penalty.mixed(alpha / mass.sum(), l1_ratio), bias)
             self.classes_ = classes
 
             def so_far() -> dict[str, np.ndarray]:
@@ -123,8 +127,8 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
             self.C = 1 / self.alpha if self.alpha else np.inf
             del self.alpha
 
-    def _l2_weight(self) -> float:
-        """What `penalty`, `alpha`, `C` and `l1_ratio` come to. Where they disagree, scikit-learn's rules decide."""
+    def _penalty(self) -> tuple[float, float]:
+        """The alpha and l1_ratio that the arguments come to. Where they disagree, scikit-learn's rules decide."""
         by_C = self.C not in (1.0, UNSET)
         if by_C and self.alpha != 1:
             raise ValueError(f"Set either alpha or C, which is 1 / alpha, not both: got {self.alpha} and {self.C}.")
@@ -132,15 +136,18 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
         if self.penalty is None:
             if alpha not in (0, 1) or self.l1_ratio:
                 warn("Setting penalty=None will ignore the C, alpha and l1_ratio parameters.")
-            return 0.0
+            return 0.0, 0.0
         if self.penalty == "l2":
             if self.l1_ratio:
                 warn(f"Inconsistent values: penalty='l2' with l1_ratio={self.l1_ratio}. The penalty is L2 alone.")
-        elif self.penalty == "elasticnet" and self.l1_ratio is None:
+            return alpha, 0.0
+        if self.penalty == "l1":
+            if self.l1_ratio not in (None, 0, 1):  # 0 is the default
+                warn(f"Inconsistent values: penalty='l1' with l1_ratio={self.l1_ratio}. The penalty is L1 alone.")
+            return alpha, 1.0
+        if self.penalty == "elasticnet" and self.l1_ratio is None:
             raise ValueError("l1_ratio must be specified when penalty is elasticnet.")
-        elif alpha > 0 and (self.penalty == "l1" or self.l1_ratio):
-            raise ValueError(NO_L1)
-        return alpha
+        return alpha, float(self.l1_ratio or 0.0)
 
     def _check_classes(self, classes: np.ndarray, mass: np.ndarray) -> None:
         if np.count_nonzero(mass) < 2:

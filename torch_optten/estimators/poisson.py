@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..matrices.arrays import as_array
 from ..structure.families import Poisson
-from .arguments import NO_L1, check_arguments, only_if_in, sample_weights
+from .arguments import check_arguments, only_if_in, sample_weights
 from .base import FLOATS, LinearEstimator, unchanged_on_error
+from .glm import Penalty
 
 
 class PoissonRegressor(LinearEstimator, linear_model.PoissonRegressor):
@@ -47,15 +48,14 @@ class PoissonRegressor(LinearEstimator, linear_model.PoissonRegressor):
         self.device, self.log_dir = device, log_dir
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> PoissonRegressor:
-        """Minimise half the weighted mean deviance, plus  alpha ||coef||^2 / 2."""
+        """Minimise half the mean deviance, plus  alpha (l1_ratio ||coef||_1 + (1 - l1_ratio) ||coef||^2 / 2)."""
         check_arguments(self)
-        if self.l1_ratio and self.alpha > 0:
-            raise ValueError(NO_L1)
         with unchanged_on_error(self):
             X, y = self._validated(X, y, y_numeric=True)
             y, weight = _counts(y), sample_weights(sample_weight, len(y))
             mean = np.average(y, weights=weight)
-            fit = self._problem(X, Poisson, y, weight, float(self.alpha), np.log([mean or 1.0]))
+            penalty = Penalty.mixed(float(self.alpha), float(self.l1_ratio or 0.0))
+            fit = self._problem(X, Poisson, y, weight, penalty, np.log([mean or 1.0]))
             # No penalty holds the intercept, which falls without end if every count is zero.
             coef, intercept = self._solve(fit, X, has_minimum=self.alpha > 0 and (mean > 0 or not self.fit_intercept))
             self.coef_, self.intercept_, self.n_iter_ = coef[0], intercept[0], fit.solver.iterations

@@ -55,6 +55,13 @@ class Dense(Matrix):
         out[:, 0], out[:, 1:] = 1, rows if scale is None else rows * scale
         return out.T
 
+    def columns(self, rows: Tensor | slice, index: Tensor) -> Tensor:
+        if not isinstance(rows, slice):
+            return self._X.index_select(0, rows).index_select(1, index).T.double()
+        if self._transposed.stride(1) == 1:
+            return self._transposed[:, rows].index_select(0, index).double()
+        return self._X[rows].index_select(1, index).T.double()
+
     def pass_cost(self, outputs: int) -> float:
         return cost.dense_pass(self.n * self.d, outputs)
 

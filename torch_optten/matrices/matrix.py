@@ -9,6 +9,7 @@ import contextlib
 import platform
 from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,18 @@ class Matrix(abc.ABC):
     @abc.abstractmethod
     def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
         """[1, X[index] * scale]^T. The caller may overwrite it if it gives a scale."""
+
+    @abc.abstractmethod
+    def columns(self, rows: Tensor | slice, index: Tensor) -> Tensor:
+        """X[rows][:, index]^T, in float64."""
+
+    def stored(self, index: Tensor) -> int | None:
+        """The number of non-zeros in these columns, if `sparse_columns` has them at hand."""
+        return None
+
+    def sparse_columns(self, index: Tensor) -> Any:
+        """X[:, index]^T, as a SciPy CSR matrix."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def pass_cost(self, outputs: int) -> float: ...

@@ -1,7 +1,9 @@
 """A matrix with scaled columns, without a copy."""
 
 from functools import cached_property
+from typing import Any
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -26,6 +28,15 @@ class Scaled(Matrix):
 
     def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
         return self._matrix.rows(index, self._gains if scale is None else scale * self._gains, dtype)
+
+    def columns(self, rows: Tensor | slice, index: Tensor) -> Tensor:
+        return self._matrix.columns(rows, index) * self._gains[index, None]
+
+    def stored(self, index: Tensor) -> int | None:
+        return self._matrix.stored(index)
+
+    def sparse_columns(self, index: Tensor) -> Any:
+        return scipy.sparse.diags(self._gains[index].cpu().numpy(), format="csr") @ self._matrix.sparse_columns(index)
 
     def pass_cost(self, outputs: int) -> float:
         return self._matrix.pass_cost(outputs)

@@ -45,6 +45,21 @@ class Sparse(Matrix):
         out[:, 0] = 1
         return torch.from_numpy(out).to(self.device).T
 
+    def columns(self, rows: Tensor | slice, index: Tensor) -> Tensor:
+        if isinstance(rows, slice):
+            block = self.sparse_columns(index)
+            block = block if len(range(self.n)[rows]) == self.n else block[:, rows]
+            return torch.from_numpy(block.toarray()).to(self.device, torch.float64)
+        block = self._by_row[rows.cpu().numpy()][:, index.cpu().numpy()]
+        return torch.from_numpy(block.toarray()).to(self.device, torch.float64).T
+
+    def stored(self, index: Tensor) -> int:
+        ends, places = self._by_column.indptr, index.cpu().numpy()
+        return int((ends[places + 1] - ends[places]).sum())
+
+    def sparse_columns(self, index: Tensor) -> Any:
+        return self._by_column[index.cpu().numpy()]
+
     def pass_cost(self, outputs: int) -> float:
         return cost.sparse_pass(self._by_row.nnz, (self.n + self.d) / 2, outputs)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..constraints import Constraints
 from ..protocol import Oracle, OutOfEvaluations, Point, norm
 from .ahpe import AHPEState
 from .no_minimum import falls_on, still_falling
@@ -86,6 +87,14 @@ class Method(abc.ABC):
         """A dataclass of whatever else decides the next iterate: Python numbers and tensors."""
         return None
 
+    @property
+    def constraints(self) -> Constraints | None:
+        return None
+
+    def stationarity(self, point: Point) -> Point:
+        """The point with a gradient that vanishes at the minimum."""
+        return point
+
     @abc.abstractmethod
     def iterate(self, oracle: Oracle) -> Iteration: ...
 
@@ -108,7 +117,8 @@ class Method(abc.ABC):
                 sequence.x_scale = max(1.0, norm(sequence.x0), norm(new.x_f.x - sequence.x0))
             if looks_unbounded(new.x_f, sequence.x0, sequence.loss_scale, sequence.progress, sequence.x_scale):
                 status, reason, sequence.certified = Status.UNBOUNDED, UNBOUNDED, False
-        if status is not Status.UNBOUNDED and still_falling(oracle, new.x_f, sequence.x0, sequence.progress):
+        reduced = self.stationarity(new.x_f)
+        if status is not Status.UNBOUNDED and still_falling(oracle, reduced, sequence.x0, sequence.progress):
             if status is Status.CONVERGED:  # the loss is so low that its rounding hides the slope
                 status, reason = Status.STALLED, "the loss is still falling, but by less than its rounding"
             with contextlib.suppress(OutOfEvaluations):

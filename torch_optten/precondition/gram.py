@@ -73,7 +73,7 @@ def statistics(kind: Kind, matrix: Matrix, curvature: RowCurvature, rows: float,
         return D.new_zeros(shape(kind, K, matrix.d), dtype=torch.float64)
     if not sampled:
         return weighted_gram(matrix, None, D / mean, None if links is None else links / mean**0.5, single).mul_(mean)
-    index, weights = _sample(matrix, overall[0] / mean, rows)
+    index, weights = draw_rows(matrix, overall[0] / mean, rows)
     weights /= mean
     links = None if links is None else links.index_select(1, index) * weights.sqrt()
     gram = weighted_gram(matrix, index, D.index_select(1, index) * weights, links, single).mul_(mean)
@@ -88,7 +88,7 @@ def worth_sampling(kind: Kind, outputs: int, columns: int, available: float, row
     return saved > cost.BUILD_CALLS + (available * (DRAW + columns / 2) + 2 * rows * columns) * cost.ELEMENTWISE
 
 
-def _sample(matrix: Matrix, curvature: Tensor, rows: float) -> tuple[Tensor, Tensor]:
+def draw_rows(matrix: Matrix, curvature: Tensor, rows: float) -> tuple[Tensor, Tensor]:
     """Rows drawn by curvature times leverage, and the inverses of their chances."""
     chance = (matrix.leverage + 1 / matrix.n).mul_(curvature.float().add_(UNIFORM_SHARE))
     chance.mul_(rows / chance.sum())

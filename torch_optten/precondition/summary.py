@@ -33,6 +33,7 @@ class Summary:
         self.blocks.product_cost = self.product_cost
         self.blocks.add(objective)
         self.separable &= all(term.is_separable for term in terms) and not self.blocks.overlapping
+        self.assembly.exact &= all(term.block_size is not None for term in terms)
         self.assembly.size, self.assembly.dense_only = len(objective.ridge), self._count > 1
         if self.usable and not self.separable:
             self.assembly.add(objective)

@@ -81,6 +81,10 @@ class AffineSlots:
                 values.update(zip(self.makers[needed].outputs, self.makers[needed].run(values), strict=True))
         return values[slot]
 
+    def has_ancestor(self, slot: int, names: tuple[str, ...]) -> bool:
+        """Whether one of these operations lies on the way to the slot."""
+        return any(self.makers[made].name in names for made in self._ancestors(slot, self.spans))
+
     def zeros(self, slot: int) -> Tensor:
         shape, dtype = self.tape.specs[slot]
         return self.x.new_zeros(shape, dtype=dtype)

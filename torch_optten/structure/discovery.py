@@ -79,7 +79,7 @@ class _Builder:
                 FitTerm(layer, stacked(list(families), self._x.dtype), f"{names[0]} of {layer.description}{places[0]}")
             )
         terms += [self._term(top) for top in split.tops]
-        return Objective(terms, split.ridge, split.constant, split.linear)
+        return Objective(terms, split.ridge, split.constant, split.linear, split.l1)
 
     def _term(self, top: Top) -> Term:
         affine, specs = self._affine, self._affine.tape.specs

@@ -16,16 +16,23 @@ PULL_SHARE = 0.3  # so that such a step moves them by about three units
 
 
 class Objective:
-    """constant + <linear, x> + <ridge, x^2> / 2 + the terms.
+    """constant + <linear, x> + <ridge, x^2> / 2 + <l1, |x|> + the terms.
 
     It is the linear engine if the terms say anything of the Hessian, and otherwise the replay engine.
     """
 
-    def __init__(self, terms: list[Term], ridge: Tensor, constant: float = 0.0, linear: Tensor | None = None) -> None:
-        self.terms, self.ridge, self._constant, self.linear = terms, ridge, constant, linear
+    def __init__(
+        self,
+        terms: list[Term],
+        ridge: Tensor,
+        constant: float = 0.0,
+        linear: Tensor | None = None,
+        l1: Tensor | None = None,
+    ) -> None:
+        self.terms, self.ridge, self._constant, self.linear, self.l1 = terms, ridge, constant, linear, l1
         self.has_structure = any(map(_has_structure, terms))
         self.level = Level.LINEAR if self.has_structure else Level.REPLAY
-        # Convex and smooth, with derivatives from known formulas:
+        # Convex, and smooth but for `l1`, with derivatives from known formulas:
         self.closed_form = self.level is Level.LINEAR and all(isinstance(term, FitTerm) for term in terms)
 
     @property
@@ -36,6 +43,7 @@ class Objective:
         penalty = ["a sum of squares of parameters"] * bool(self.ridge.any()) + ["a linear term"] * (
             self.linear is not None
         )
+        penalty += ["an L1 penalty"] * (self.l1 is not None)
         return (*[term.description for term in self.terms], *penalty)
 
     def with_memos(self, point: Point) -> list[tuple[MapTerm, Any]]:
@@ -48,6 +56,9 @@ class Objective:
         if self.linear is not None:
             loss += dot(self.linear, x)
             grad += self.linear
+        if self.l1 is not None:
+            loss += dot(slope := x.sign().mul_(self.l1), x)
+            grad += slope
         with self.guarded("the tape cannot be replayed"):
             for term in self.terms:
                 part, memo = term.evaluate(x, grad)
@@ -106,6 +117,8 @@ class Objective:
         scale = (self.ridge * point.x).abs_()
         if self.linear is not None:
             scale += self.linear.abs()
+        if self.l1 is not None:
+            scale += self.l1
         for term, memo in self.with_memos(point):
             term.layer.add_adjoint_bound(term.slope_size(memo), scale)
         return scale

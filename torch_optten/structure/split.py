@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..capture.tape import Node, Slot, Tape
+from .absolute import PRODUCTS, l1_weights
 from .affine import AffineSlots
 from .aten import PICKS, Spec, aten, is_entrywise
 from .atoms import RESHAPES, Atom, Kind, Recogniser
@@ -34,12 +35,13 @@ class Top:
 
 
 class Split:
-    """The loss is  constant + <linear, x> + <ridge, x^2> / 2 + the atoms + the tops."""
+    """The loss is  constant + <linear, x> + <ridge, x^2> / 2 + <l1, |x|> + the atoms + the tops."""
 
     def __init__(self, affine: AffineSlots, closed_forms: bool) -> None:
         self._affine, self._tape, x = affine, affine.tape, affine.x
         self.constant, self.ridge = 0.0, torch.zeros_like(x)
         self.linear: Tensor | None = None
+        self.l1: Tensor | None = None
         self._weights: dict[int, Weight] = {}
         for slot, weight in self._tape.roots:
             self._add(slot, weight)
@@ -108,6 +110,9 @@ class Split:
         """Roots that read one affine tensor entry by entry make one term, so that it is computed once."""
         recogniser, found, rest = Recogniser(self._affine), {}, []
         for slot, weight in roots.items():
+            if (l1 := l1_weights(self._affine, slot, weight)) is not None:
+                self.l1 = self.l1 if not bool(l1.any()) else l1 if self.l1 is None else self.l1 + l1
+                continue
             atom = recogniser.atom(slot, weight)
             if atom is not None and atom.kind is Kind.SQUARE and self._add_ridge(atom):
                 continue
@@ -136,8 +141,7 @@ class Split:
 
     def _add_ridge(self, atom: Atom) -> bool:
         """A weighted sum of squares of parameters is a diagonal, which costs nothing to evaluate."""
-        ancestors = Tape(self._tape.nodes, [(atom.slot, 1.0)]).pruned().nodes
-        if any(node.name in ("mm", "mv", "bmm", "convolution") for node in ancestors):
+        if self._affine.has_ancestor(atom.slot, PRODUCTS):
             return False
         (source, index, coef), *others = self._affine.form(atom.slot).parts
         if source is not None or others or self._affine.offset(atom.slot) is not None:

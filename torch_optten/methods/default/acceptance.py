@@ -2,8 +2,6 @@
 
 import math
 
-from torch import Tensor
-
 from ...protocol import Point, norm
 from ..line_search import RESOLVED
 from ..rounding import lipschitz_ratio
@@ -37,21 +35,13 @@ def attempt(origin: Origin, trial: Trial, end: Point, rejections: int) -> tuple[
     return None, _M_for(trial, length) if length > 0 else 0.0
 
 
-def newly_held(point: Point, trial: Trial, end: Point) -> Tensor | None:
-    """The free coordinates, if the gradient pushes more of them against the closure's clamp than were known."""
-    x, target = point.x, point.x + trial.s
-    free = x.new_ones(len(x)) if trial.free is None else trial.free
-    blocked = (end.x == x) & (target != x) & ((target - x) * point.grad < 0) & (free > 0)
-    return free.masked_fill(blocked, 0.0) if bool(blocked.any()) else None
-
-
 def _accepted(
     origin: Origin, trial: Trial, end: Point, decrease: float, first: float, last: float
 ) -> tuple[Outcome, float]:
     solution, noise, M, ratio = trial.solution, origin.line.noise, trial.M, 0.0
     resolved = decrease > RESOLVED * noise and origin.oracle.consistent
     concave = resolved and decrease > -CONCAVE * first and last < CONCAVE * first
-    if resolved and trial.free is None and not end.edited:
+    if resolved and not end.edited:
         image, length = trial.krylov.image(solution), norm(trial.s)
         h_norm = norm(image) / length if trial.metric is not None and length else trial.krylov.h_norm
         ratio = lipschitz_ratio(origin.taylor, end, trial.s, image.add_(origin.point.grad), 2, h_norm)

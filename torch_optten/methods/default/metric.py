@@ -108,7 +108,7 @@ class Metric:
     def soften(self, trial: Trial) -> bool:
         """If the solve met a weak direction among those taken for flat, note its curvature for the solves to come."""
         (oracle, point, taylor, *_), memory = self._origin, self._memory
-        if self.learns or trial.krylov.values[0] >= WEAK or trial.free is not None:
+        if self.learns or trial.krylov.values[0] >= WEAK:
             return False
         hidden = hidden_descent(oracle, taylor, self._own, point, self._origin.size)
         if hidden is None or hidden[1] < oracle.eps**LEAST_EARLY or hidden[1] * memory.softness > WEAK:

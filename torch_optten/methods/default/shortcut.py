@@ -2,23 +2,20 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from ...protocol import Oracle, Point
 from ..accuracy import beyond_rounding
 from ..base import Sequence, Status
 from ..line_search import RESOLVED, LineSearch
 from ..no_minimum import follow_fading
 from ..rounding import loss_noise
-from .acceptance import MAX_TRIALS, attempt, newly_held
+from .acceptance import MAX_TRIALS, attempt
 from .metric import Metric, MetricMemory
 from .quasi_newton import descend, learn
 from .saddle import escape_saddle
 from .stop import NO_STEP, UNSETTLED, finish, probed, separation
 from .trial import Origin, Outcome, Trial, first_M, solve
 
-MAX_HOLDS = 3  # times that a clamp may send one iteration back to the solve
-MAX_SOLVES = MAX_HOLDS + 5  # and the first, two for a new metric, one for a softer one, one for a new M
+MAX_SOLVES = 8  # the first, two for a new metric, one for a softer one, one for a new M, and some to spare
 UNKNOWN = 0.0
 UNSETTLING = 1e4  # a step that gains this many times the rounding level shows that the end is not near after all
 FIRST_CAP, PREDICTED = 2, 0.02  # products of the first solve, and the error within which a model predicted its step
@@ -48,7 +45,7 @@ def take_shortcut(
     origin = Origin(oracle, point, oracle.expand(point), line, sequence.progress, tolerance, sequence.x0)
     if (separated := separation(origin, memory)) is not None:
         return separated
-    metric, old_M, indefinite, free, holds = Metric(origin, memory), memory.M != UNKNOWN, False, None, 0
+    metric, old_M, indefinite = Metric(origin, memory), memory.M != UNKNOWN, False
 
     may_soften = True
 
@@ -64,7 +61,6 @@ def take_shortcut(
             solve(
                 origin,
                 metric.preconditioner(),
-                free,
                 memory.M,
                 memory.ceiling,
                 memory.weakest,
@@ -85,14 +81,11 @@ def take_shortcut(
         if trial.proves_minimum():
             outcome = _finish(origin, trial, memory)
             break
-        if memory.faded and free is None and (probe := follow_fading(oracle, point, trial.s, True)) is not None:
+        if memory.faded and (probe := follow_fading(oracle, point, trial.s, True)) is not None:
             outcome, memory.faded = probed(origin, probe), False
             break
-        found = _search(origin, trial, memory, may_hold=holds < MAX_HOLDS)
-        if isinstance(found, Tensor):
-            free, holds = found, holds + 1
-            continue
-        outcome, indefinite = found, indefinite or found.indefinite or trial.indefinite(origin)
+        outcome = _search(origin, trial, memory)
+        indefinite |= outcome.indefinite or trial.indefinite(origin)
         if outcome.status is Status.RUNNING:
             memory.count(origin, trial, outcome)
             memory.faded = outcome.faded
@@ -100,7 +93,7 @@ def take_shortcut(
                 outcome = outcome._replace(status=Status.STALLED, reason=UNSETTLED)
                 break
             if not memory.stagnant:
-                if metric.learns and free is None and not outcome.point.edited:
+                if metric.learns and not outcome.point.edited:
                     outcome = _learn(origin, trial, outcome, metric, memory)
                 memory.settling &= outcome.decrease <= UNSETTLING * max(outcome.noise, trial.test.level)
                 break
@@ -139,12 +132,10 @@ def _learn(origin: Origin, trial: Trial, outcome: Outcome, metric: Metric, memor
     return outcome._replace(point=end, decrease=outcome.decrease + outcome.point.loss - end.loss)
 
 
-def _search(origin: Origin, trial: Trial, memory: ShortcutMemory, may_hold: bool) -> Outcome | Tensor:
-    """Raise M on the same basis until a step is accepted. If a clamp holds more coordinates, the free ones instead."""
+def _search(origin: Origin, trial: Trial, memory: ShortcutMemory) -> Outcome:
+    """Raise M on the same basis until a step is accepted."""
     for rejections in range(MAX_TRIALS):
         end = origin.oracle.evaluate(origin.point.x + trial.s)
-        if end.edited and may_hold and (free := newly_held(origin.point, trial, end)) is not None:
-            return free
         outcome, M = attempt(origin, trial, end, rejections)
         memory.M = M or memory.M
         if outcome is not None or not M:
@@ -176,10 +167,10 @@ def _give_up(origin: Origin, trial: Trial, memory: ShortcutMemory, outcome: Outc
         if memory.refinements > refinements:
             memory.idle, memory.window = 0, 0
             return outcome
-    elif not origin.oracle.convex and trial.free is None and (escape := escape_saddle(origin, trial)) is not None:
+    elif not origin.oracle.convex and (escape := escape_saddle(origin, trial)) is not None:
         memory.M, memory.idle, memory.window = UNKNOWN, 0, 0
         return escape
-    elif trial.free is None and (descent := _gradient_step(origin)) is not None:
+    elif (descent := _gradient_step(origin)) is not None:
         memory.M, memory.scale, memory.idle, memory.window = UNKNOWN, None, 0, 0
         return descent
     cancels = origin.line.noise > CANCELLING * loss_noise(origin.oracle, origin.point)

@@ -95,8 +95,6 @@ def separation(origin: Origin, doubts: Doubts) -> Outcome | None:
 def finish(origin: Origin, trial: Trial, doubts: Doubts) -> Outcome:
     """The decrement is at rounding level. Take the last step, and rule out all else that makes a decrement small."""
     oracle, point, taylor, line, progress, *_ = origin
-    if trial.free is not None:
-        return Outcome(point, Status.STALLED, reason="the closure's clamp is active; constraints are not supported")
     done = Outcome(point, Status.CONVERGED, noise=line.noise, reason="Newton's decrement is at rounding level")
     if trial.solution.curvature > 0 and trial.krylov.g_norm > 0:
         end = oracle.evaluate(point.x + trial.s)

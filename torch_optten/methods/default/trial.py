@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...protocol import Oracle, Point, Preconditioner, Product, Taylor, norm
+from ...protocol import Oracle, Point, Preconditioner, Taylor, norm
 from ...subproblem.lanczos import Lanczos, Solution
 from ..base import Status
 from ..line_search import LineSearch
@@ -52,7 +52,6 @@ class Trial(NamedTuple):
     krylov: Lanczos
     test: Decrement
     metric: Preconditioner | None
-    free: Tensor | None  # 0 where a closure's clamp holds a coordinate
     M: float
     solution: Solution
     s: Tensor
@@ -77,7 +76,6 @@ class Trial(NamedTuple):
 def solve(
     origin: Origin,
     metric: Preconditioner | None,
-    free: Tensor | None,
     M: float,
     ceiling: float,
     weakest: float,
@@ -88,15 +86,11 @@ def solve(
     A `cap` on the products means that a limited memory carries the solve over to the next, so it may end early.
     """
     oracle, point, taylor, _, progress, tolerance, _ = origin
-
-    def held(operator: Product) -> Product:
-        return operator if free is None else lambda v: operator(v * free) * free
-
-    g, limit = point.grad if free is None else point.grad * free, taylor.max_products(1 if metric is None else 2)
+    limit = taylor.max_products(1 if metric is None else 2)
     limit = limit if cap is None else min(cap, limit * 3 // 4)
     test = Decrement(oracle, taylor, metric, progress, tolerance, ceiling)
     test.expect(weakest)
-    krylov = Lanczos(held(taylor.hvp), g, limit, held(metric.solve) if metric else None, test.noise)
+    krylov = Lanczos(taylor.hvp, point.grad, limit, metric.solve if metric else None, test.noise)
 
     def enough() -> bool:
         value, tight = test.read(krylov)
@@ -112,7 +106,7 @@ def solve(
 
     krylov.grow(enough)
     M = M or first_M(origin, krylov)
-    return Trial(krylov, test, metric, free, M, solution := krylov.minimise(M), krylov.step(solution))
+    return Trial(krylov, test, metric, M, solution := krylov.minimise(M), krylov.step(solution))
 
 
 def first_M(origin: Origin, krylov: Lanczos) -> float:

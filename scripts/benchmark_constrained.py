@@ -1,0 +1,226 @@
+"""Seconds to (f - f*) / (f(start) - f*) <= 1e-6 in float64 with an L1 penalty or bounds, beside the peers, in one run.
+
+    python scripts/benchmark_constrained.py --data FOLDER_WITH_A9A_AND_W8A
+
+The first table is L1 logistic regression, at a fiftieth of the penalty that zeroes every weight. Each estimator runs
+at its loosest sufficient tolerance, and every result is checked by an objective written in NumPy. liblinear penalises
+its intercept, so it gets a constant column large enough to make that negligible.
+
+The second is the models of models.py in boxes that bind: each parameter tensor is confined between the 15th and the
+85th percentile of its free minimiser. Our clock covers everything. That of SciPy's L-BFGS-B, which has torch's
+gradients, stops at its first evaluation below the target.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import models
+import more_models
+import numpy as np
+import problems
+import scipy.optimize
+import scipy.sparse
+import torch
+from race import BEHIND, MAX_ITERATIONS, Loss, Race, best_peer, closure_of, fastest, ratio, summary
+from sklearn import linear_model
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from torch_optten import OptimalTensorOptimizer, estimators
+
+GAP, PENALTY_SHARE, QUANTILE = 1e-6, 1 / 50, 0.15
+TOLERANCES = [10.0**-k for k in range(1, 13)]
+REGRESSIONS = ["cancer", "a9a", "w8a", "lending", "insteval", "flights"]
+MODELS = models.MODELS | more_models.MODELS
+PEER_SECONDS, FREE_SECONDS = 6.0, 2.0  # that a peer may take, and that the search for a free minimiser may
+CONSTANT_COLUMN = 1e3  # liblinear's intercept_scaling
+HISTORIES = (10, 30)
+
+
+class Sparse:
+    """The solvers of one L1 regression:  mean loss + alpha ||w||_1."""
+
+    def __init__(self, problem: problems.Problem, share: float = PENALTY_SHARE) -> None:
+        self.X, self.y = problem.X, problem.y
+        self.alpha = share * np.abs(self.X.T @ (self.y - self.y.mean())).max() / len(self.y)
+        self.C = 1 / (self.alpha * len(self.y))
+        exact = self.ours(None).fit(self.X, self.y)
+        self.least, self.support = self.value_of(exact), np.count_nonzero(exact.coef_)
+        self.tolerance = GAP * (math.log(2) - self.least)
+
+    def value_of(self, estimator: Any) -> float:
+        w = np.ravel(estimator.coef_)
+        z = (self.X @ w if scipy.sparse.issparse(self.X) else np.einsum("nd,d->n", self.X, w)) + estimator.intercept_
+        return float((np.logaddexp(0, z) - self.y * z).mean() + self.alpha * np.abs(w).sum())
+
+    def ours(self, tol: float | None) -> Any:
+        return estimators.LogisticRegression(C=self.C, l1_ratio=1, tol=tol)
+
+    def scikit_learn(self, solver: str, tol: float, max_iter: int) -> Any:
+        options = {"penalty": "l1"} if linear_model.LogisticRegression().l1_ratio is None else {"l1_ratio": 1}
+        options |= {"solver": solver, "tol": tol, "max_iter": max_iter, "random_state": 0}
+        return linear_model.LogisticRegression(C=self.C, intercept_scaling=CONSTANT_COLUMN, **options)
+
+    def skglm(self, tol: float) -> Any:
+        from skglm import SparseLogisticRegression
+
+        return SparseLogisticRegression(alpha=self.alpha, tol=tol, max_iter=100)
+
+    def glum(self, tol: float) -> Any:
+        from glum import GeneralizedLinearRegressor
+
+        return GeneralizedLinearRegressor(family="binomial", alpha=self.alpha, l1_ratio=1, gradient_tol=tol)
+
+    def times(self) -> dict[str, float]:
+        """saga's effort is set by its epochs, since at a tolerance it could run for hours."""
+        self.skglm(1.0).fit(self.X[:: len(self.y) // 100].copy(), self.y[:: len(self.y) // 100])  # it compiles
+        ladders = {
+            "skglm": (self.skglm, TOLERANCES),
+            "glum": (self.glum, TOLERANCES),
+            "liblinear": (functools.partial(self.scikit_learn, "liblinear", max_iter=100), TOLERANCES),
+            "saga": (functools.partial(self.scikit_learn, "saga", 0.0), [2**k for k in range(1, 16)]),
+        }
+        times: dict[str, float] = {}
+        for name, (make, settings) in ladders.items():
+            times[name] = self.at_loosest(make, settings, BEHIND * min([PEER_SECONDS, *times.values()]))
+        times["ours"] = self.at_loosest(self.ours, TOLERANCES, math.inf)
+        return times | {"ours, to its own stop": fastest(lambda _: self.fit(self.ours(None))[0])}
+
+    def at_loosest(self, make: Callable[[Any], Any], settings: list[Any], allowed: float) -> float:
+        for setting in settings:
+            seconds, enough = self.fit(make(setting))
+            if enough:
+                return seconds if seconds > allowed else fastest(lambda _, s=setting: self.fit(make(s))[0])
+            if seconds > allowed:
+                break
+        return math.inf
+
+    def fit(self, estimator: Any) -> tuple[float, bool]:
+        start = time.perf_counter()
+        estimator.fit(self.X, self.y)
+        seconds, gap = time.perf_counter() - start, self.value_of(estimator) - self.least
+        if gap < -self.tolerance / 100:
+            raise AssertionError(f"{type(estimator).__name__} went {-gap:.2g} below our minimum.")
+        return seconds, gap <= self.tolerance
+
+
+class Boxed(Race):
+    """A model with an interval for each of its tensors."""
+
+    def __init__(self, start: list[Tensor], loss: Loss, quantile: float = QUANTILE) -> None:
+        free = solved([{"params": [p.clone().requires_grad_()]} for p in start], loss, FREE_SECONDS)
+        levels = free[0].new_tensor([quantile, 1 - quantile])
+        self.boxes = [tuple(p.quantile(levels).tolist()) if p.numel() > 1 else (-math.inf, math.inf) for p in free]
+        self.start = [p.clamp(*box) for p, box in zip(start, self.boxes, strict=True)]
+        best = solved(self.groups(self.parameters()), loss, math.inf)
+        held = sum(int(((p == low) | (p == high)).sum()) for p, (low, high) in zip(best, self.boxes, strict=True))
+        self.held = f"{held:,} of {sum(p.numel() for p in best):,}"
+        super().__init__(self.start, loss, float(loss(*best)), gap=GAP, allowed=PEER_SECONDS)
+
+    def groups(self, parameters: list[Tensor]) -> list[dict[str, Any]]:
+        return [{"params": [p], "bounds": box} for p, box in zip(parameters, self.boxes, strict=True)]
+
+    def optimizer(self, parameters: list[Tensor], iterations: int) -> OptimalTensorOptimizer:
+        return OptimalTensorOptimizer(self.groups(parameters), max_iter=iterations)
+
+    def times(self) -> dict[str, float]:
+        times: dict[str, float] = {}
+        for history in HISTORIES:
+            allowed = min([self.allowed, *(BEHIND * seconds for seconds in times.values())])
+            times[f"L-BFGS-B {history}"] = fastest(functools.partial(self.scipy, history), allowed)
+        if min(times.values()) == math.inf:
+            times["none finished"] = self.allowed
+        return times | {"ours": self.our_time()}
+
+    def scipy(self, history: int, allowed: float) -> float:
+        start, sizes = torch.cat([p.flatten() for p in self.start]).numpy(), [p.numel() for p in self.start]
+        bounds = scipy.optimize.Bounds(*np.repeat(self.boxes, sizes, axis=0).T)
+        options = {"maxcor": history, "ftol": 0, "gtol": 0, "maxiter": MAX_ITERATIONS, "maxfun": MAX_ITERATIONS}
+
+        def solve(loss: Loss) -> None:
+            def value_and_gradient(array: np.ndarray) -> tuple[float, np.ndarray]:
+                x = torch.tensor(array, requires_grad=True)
+                value = loss(*(part.view(p.shape) for part, p in zip(x.split(sizes), self.start, strict=True)))
+                return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+            with threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1}):  # idle threads would slow torch's
+                scipy.optimize.minimize(
+                    value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+                )
+
+        return self.until_target(solve, allowed)
+
+
+def solved(groups: list[dict[str, Any]], loss: Loss, seconds: float) -> list[Tensor]:
+    parameters, deadline = [group["params"][0] for group in groups], time.perf_counter() + seconds
+    opt = OptimalTensorOptimizer(groups, max_iter=5 if seconds < math.inf else 100)
+    for _ in range(100):
+        opt.step(closure_of(opt, lambda: loss(*parameters)))
+        if opt.status.value != "running" or time.perf_counter() > deadline:
+            break
+    return [p.detach() for p in parameters]
+
+
+def print_row(name: str, *cells: Any, times: dict[str, float]) -> None:
+    ours = [f"{seconds:.3g}" for solver, seconds in times.items() if solver.startswith("ours")]
+    peer = best_peer(times)
+    row = [name, *map(str, cells), *ours, f"{times[peer]:.3g}", peer, f"{ratio(times):.2f}×"]
+    print(f"| {' | '.join(row)} |", flush=True)
+
+
+def regressions(names: list[str], folder: Path | None) -> None:
+    print(
+        "| L1 regression | non-zeros | ours, s | to its own stop | best peer, s | peer | ratio |\n" + "|---" * 7 + "|"
+    )
+    table = {}
+    for name in names:
+        try:
+            contest = Sparse(problems.load(name, folder))
+        except FileNotFoundError as error:
+            print(f"Skipped: {error}")
+            continue
+        table[name] = contest.times()
+        print_row(name, f"{contest.support:,} of {contest.X.shape[1]:,}", times=table[name])
+    for ours in ("ours", "ours, to its own stop") if table else ():
+        print(f"\n{ours}: {summary(table, ours)}")
+
+
+def boxes(names: list[str]) -> None:
+    print("\n| model in a box | on a bound | ours, s | best peer, s | peer | ratio |\n" + "|---" * 6 + "|")
+    table = {}
+    for name in names:
+        contest = Boxed(*MODELS[name](torch.float64))
+        table[name] = contest.times()
+        print_row(name, contest.held, times=table[name])
+    print(f"\n{summary(table)}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", help="binary regressions of problems.py, and models; by default 6 and 12")
+    parser.add_argument("--data", type=Path, help="a folder with a9a and w8a, from the LIBSVM collection")
+    parser.add_argument("--only", choices=["l1", "boxes"])
+    parser.add_argument("--threads", type=int, default=2)
+    arguments = parser.parse_args()
+    names = arguments.names or [*REGRESSIONS, *models.MODELS]
+    if unknown := [name for name in names if name not in [*MODELS, *problems.NAMES, *problems.OTHERS]]:
+        parser.error(f"{unknown} are neither regressions nor models")
+    torch.set_num_threads(arguments.threads)
+    warnings.simplefilter("ignore")  # the peers' complaints at loose tolerances
+    with threadpool_limits(arguments.threads):
+        if arguments.only != "boxes" and (chosen := [name for name in names if name not in MODELS]):
+            regressions(chosen, arguments.data)
+        if arguments.only != "l1" and (chosen := [name for name in names if name in MODELS]):
+            boxes(chosen)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The method for a loss with bounds or an L1 penalty."""

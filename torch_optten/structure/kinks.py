@@ -1,0 +1,77 @@
+"""The kinks of a loss: the L1 penalty, which is handled, and all others, which can only be named."""
+
+import contextlib
+import dataclasses
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..capture.parameters import Parameters
+from ..capture.tape import Node, Slot, Tape
+from .absolute import is_absolute
+from .affine import AffineSlots, Refused
+from .aten import to_aten
+from .split import Split
+
+ABSOLUTE = "sqrt(z ** 2 + eps) or F.huber_loss"
+HINGE = "F.softplus(z, beta) or the square of the hinge"
+LARGEST = "torch.logsumexp(beta * z) / beta"
+SMOOTH_FORMS = {
+    **dict.fromkeys(["abs", "absolute", "__abs__", "l1_loss"], ABSOLUTE),
+    **dict.fromkeys(["relu", "leaky_relu", "clamp", "clip", "clamp_min", "clamp_max", "maximum", "minimum"], HINGE),
+    **dict.fromkeys(["hinge_embedding_loss", "margin_ranking_loss", "multi_margin_loss"], HINGE),
+    **dict.fromkeys(["max", "min", "amax", "amin"], LARGEST),
+}
+NORMS = ("norm", "linalg_norm", "linalg_vector_norm", "dist")
+NORM = "sqrt(z.square().sum() + eps)"
+
+
+class Kinks(NamedTuple):
+    l1: Tensor | None = None
+    others: tuple[str, ...] = ()  # in words
+
+    def plus(self, other: "Kinks") -> "Kinks":
+        l1 = other.l1 if self.l1 is None else self.l1 if other.l1 is None else self.l1 + other.l1
+        return Kinks(l1, tuple(dict.fromkeys(self.others + other.others)))
+
+
+def find_kinks(tape: Tape, parameters: Parameters, x: Tensor, budget: float) -> Kinks:
+    """The tape is taken apart only if it has an absolute value. It need not be one that can be replayed."""
+    l1, suspects = None, [node for node in tape.nodes if _is_absolute(node)]
+    if suspects:
+        # A loss that cannot be taken apart is left to the smooth method, which claims nothing false at a kink.
+        with contextlib.suppress(Refused, RuntimeError, TypeError, ValueError, IndexError, KeyError), torch.no_grad():
+            rewritten = to_aten(_bridged(tape), parameters.split(x))
+            split = Split(AffineSlots(rewritten, parameters, x, budget, set()), closed_forms=False)
+            left = {node.source for top in split.tops for node in top.nodes if is_absolute(node) or _is_absolute(node)}
+            l1, suspects = split.l1, [node for node in suspects if node.source in left]
+    squared = {node.inputs[0] for node in tape.nodes if node.name in ("square", "pow", "__pow__")}
+    named = [(node, ABSOLUTE) for node in suspects]
+    for node in tape.nodes:
+        form = NORM if node.name in NORMS else SMOOTH_FORMS.get(node.name.rstrip("_"))
+        named += [(node, form)] if form and not _is_absolute(node) else []
+    return Kinks(l1, tuple(dict.fromkeys(_words(*item) for item in named if item[0].outputs[0] not in squared)))
+
+
+def _is_absolute(node: Node) -> bool:
+    name = node.name.removesuffix("()")
+    if name in NORMS:
+        orders = [*node.args[1:3], node.kwargs.get("p"), node.kwargs.get("ord")]
+        return any(type(order) in (int, float) and order == 1 for order in orders[name == "dist" :][:1] + orders[-2:])
+    return SMOOTH_FORMS.get(name, SMOOTH_FORMS.get(name.rstrip("_"))) == ABSOLUTE
+
+
+def _words(node: Node, form: str) -> str:
+    where = f" at {node.source}" if node.source else ""
+    return f"`{node.name.strip('_')}`{where} may have a kink that is not handled. A smooth form is {form}."
+
+
+def _bridged(tape: Tape) -> Tape:
+    """With an unknown function of the parameters in the place of each result that the tape could not follow."""
+
+    def unknown(p: Tensor, shape: Any) -> Tensor:
+        return p.real.reshape(-1)[:1].cumprod(0).sum().expand(shape).clone()
+
+    bridge = lambda node: dataclasses.replace(node, func=unknown, args=(Slot(0), node.shape), kwargs={}, inputs=[0])
+    return Tape([node if node.func else bridge(node) for node in tape.nodes], tape.roots)

@@ -1,0 +1,132 @@
+"""The quadratic model with its bounds and kinks, for a Hessian B that is at hand:
+
+    minimise  <g, y - x> + <B (y - x), y - x> / 2 + <l1, |y|>   over  low <= y <= high.
+
+Each round solves for the minimum of one face. Coordinates leave and join it many at a time, as in the feasible
+active set method of Hungerlaender and Rendl (2015). Where that fails to lower the model, a search along the projected
+step takes over, which always does.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..constraints import Solve
+
+ROUNDING = 1e-14  # share of its terms that a slope must exceed to release a coordinate
+
+
+class Hessian(Protocol):
+    def times(self, V: np.ndarray) -> np.ndarray: ...
+
+    def solver(self, free: np.ndarray) -> Solve | None: ...
+
+
+class Quadratic(NamedTuple):
+    B: Hessian
+    x: np.ndarray
+    g: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    l1: np.ndarray
+
+
+class NotConvex(Exception):
+    """B is not positive definite."""
+
+
+class _Face(NamedTuple):
+    free: np.ndarray  # a mask
+    low: np.ndarray
+    high: np.ndarray
+    slope: np.ndarray  # of the penalty
+
+
+def minimise(model: Quadratic, max_solves: int) -> np.ndarray:
+    """The minimiser, or the lowest point that so many factorisations found. What is on a bound is exactly on it."""
+    y, q = model.x, model.g  # q is the gradient of the smooth part at y
+    solves, solved, bold = 0, False, True
+    while solves < max_solves:
+        face, entering = _face(model, y, q, release=solved or not solves)
+        if (solved and not entering) or not face.free.any():
+            if solved or not solves:
+                break
+            solved = True
+            continue
+        step, solves = _newton(model.B, q, face.free, face.slope), solves + 1
+        z, crossed = _projected(y + step, face)
+        if bold and crossed.any():
+            z, crossed, count = _shrunk(model, face, z, crossed, max_solves - solves)
+            solves += count
+            bold = _change(model, y, q, z) < 0
+            crossed = crossed if bold else face.free
+        solved = not crossed.any()
+        if not (solved or bold):
+            z = _search(model, face, y, q, step)
+        if solved and not _change(model, y, q, z) < 0:  # only rounding is left
+            break
+        y, q = z, _gradient(model, z)
+    return y
+
+
+def _gradient(model: Quadratic, y: np.ndarray) -> np.ndarray:
+    return model.g + model.B.times(y - model.x)
+
+
+def _change(model: Quadratic, y: np.ndarray, q: np.ndarray, z: np.ndarray) -> float:
+    d = z - y
+    return float((d * (q + model.B.times(d) / 2) + model.l1 * (np.abs(z) - np.abs(y))).sum())
+
+
+def _face(model: Quadratic, y: np.ndarray, q: np.ndarray, release: bool) -> tuple[_Face, bool]:
+    """The face of y and, with `release`, of the coordinates that the slope pulls off it. Also whether there are any."""
+    _, _, g, low, high, l1 = model
+    kinked, signs = l1 > 0, np.sign(y)
+    free = (y > low) & (y < high) & ~(kinked & (y == 0))
+    entering = False
+    if release:
+        pull, level = q + l1 * signs, l1 * (y == 0) + ROUNDING * (np.abs(g) + l1)
+        released = ~free & (((pull < -level) & (y < high)) | ((pull > level) & (y > low)))
+        free, signs, entering = free | released, np.where(y == 0, -np.sign(pull), signs), bool(released.any())
+    low = np.where(kinked & (signs > 0), np.maximum(low, 0), low)
+    high = np.where(kinked & (signs < 0), np.minimum(high, 0), high)
+    return _Face(free, low, high, l1 * signs), entering
+
+
+def _newton(B: Hessian, q: np.ndarray, free: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    step, positions = np.zeros_like(q), np.flatnonzero(free)
+    if len(positions):
+        solve = B.solver(positions)
+        if solve is None:
+            raise NotConvex
+        step[positions] = -solve((q + slope)[positions])
+    return step
+
+
+def _projected(z: np.ndarray, face: _Face) -> tuple[np.ndarray, np.ndarray]:
+    inside = np.minimum(np.maximum(z, face.low), face.high)
+    return inside, inside != z
+
+
+def _shrunk(
+    model: Quadratic, face: _Face, z: np.ndarray, crossed: np.ndarray, max_solves: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Hold all the coordinates that crossed, and solve again, until none does."""
+    free, solves = face.free, 0
+    while crossed.any() and solves < max_solves:
+        free, solves = free & ~crossed, solves + 1
+        z, crossed = _projected(z + _newton(model.B, _gradient(model, z), free, face.slope), face)
+    return z, crossed, solves
+
+
+def _search(model: Quadratic, face: _Face, y: np.ndarray, q: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The best of the projected points at which 1, 2, 4, ... coordinates have reached the edge of the face."""
+    edge = np.where(step > 0, face.high, face.low)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        reach = np.where(step == 0, np.inf, (edge - y) / step)
+    breaks = np.sort(reach[(reach > 0) & (reach < 1)])
+    lengths = np.concatenate([[0.0], breaks[2 ** np.arange(len(breaks).bit_length()) - 1], [1.0]])
+    Z = np.where(reach[:, None] <= lengths, edge[:, None], y[:, None] + step[:, None] * lengths)
+    D = Z - y[:, None]
+    changes = (D * ((q + face.slope)[:, None] + model.B.times(D) / 2)).sum(0)
+    return _projected(Z[:, changes.argmin()], face)[0]
