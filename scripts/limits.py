@@ -1,6 +1,6 @@
-"""Measures growth, memory, the distance from memory bandwidth, and losses off the fast path.
+"""Measures growth, memory, the distance from memory bandwidth, and the fixed costs of a step.
 
-    python scripts/limits.py [growth] [parameters] [bandwidth] [general] [third_order] [streaming]
+    python scripts/limits.py [growth] [parameters] [bandwidth] [steps] [third_order] [streaming]
 
 Memory is the peak of a fresh process's anonymous pages, which leaves out mapped files. It needs Linux.
 """
@@ -22,16 +22,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import models
 import problems
 import torch
-import torch.nn.functional as F
-from race import Finished, closure_of, fastest
+from race import closure_of, fastest
 
 from torch_optten import OptimalTensorOptimizer, constants
 from torch_optten.estimators import LogisticRegression
 from torch_optten.matrices import layouts
 
 MB = 1e6
+STEPS = 40
 MAX_SAMPLES = 10**6
 
 
@@ -126,66 +127,31 @@ def bandwidth() -> None:
         print(f"| {name} | {size / MB:.0f} | {product * 1e3:.1f} | {once * 1e3:.1f} | {product / once:.1f} |")
 
 
-def convolution() -> tuple[list[torch.Tensor], Callable[[], torch.Tensor]]:
-    """Deconvolution in a smoothed maximum norm. It is convex."""
-    torch.manual_seed(0)
-    kernel = torch.signal.windows.gaussian(15, std=2.0, dtype=torch.float64).view(1, 1, -1)
-    observed = F.conv1d(torch.randn(1, 1, 2000, dtype=torch.float64), kernel)
-    x = torch.zeros(1, 1, 2000, dtype=torch.float64, requires_grad=True)
+def steps() -> None:
+    """The cost of an idle step, and of many short steps. A closure call counts for what it costs on its own."""
+    print("| model | idle step over LBFGS's | iterations | 40 steps of 1, ms | 1 step of 40, ms | ratio |")
+    for model in (models.cox, models.ordinal, models.bradley_terry, models.transport, models.deblur):
+        start, loss = model(torch.float64)
 
-    def loss() -> torch.Tensor:
-        residual = (F.conv1d(x, kernel) - observed).flatten()
-        return torch.cat([residual, -residual]).mul(10).logsumexp(0) / 10 + 1e-5 * x.square().sum()
+        def stepper(kind: Any, start: Any = start, loss: Any = loss, **options: Any) -> tuple[Any, Callable[[], Any]]:
+            parameters = [p.detach().clone().requires_grad_() for p in start]
+            return (opt := kind(parameters, **options)), closure_of(opt, lambda: loss(*parameters))
 
-    return [x], loss
+        def repeated(opt: Any, closure: Callable[[], Any], count: int) -> Any:
+            for _ in range(count):
+                opt.step(closure)
+            return opt
 
-
-def physics() -> tuple[list[torch.Tensor], Callable[[], torch.Tensor]]:
-    """u'' = -pi^2 sin(pi t) with u(0) = u(1) = 0, by a tanh network. It is not convex, and its infimum is 0."""
-    torch.manual_seed(0)
-    layers = [torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1)]
-    net, t = torch.nn.Sequential(*layers).double(), torch.linspace(0, 1, 100, dtype=torch.float64)[:, None]
-    t.requires_grad_()
-
-    def loss() -> torch.Tensor:
-        u = second = net(t)
-        for _ in range(2):
-            second = torch.autograd.grad(second.sum(), t, create_graph=True)[0]
-        return (second + math.pi**2 * (math.pi * t).sin()).square().mean() + u[[0, -1]].square().sum()
-
-    return list(net.parameters()), loss
-
-
-def general() -> None:
-    weights, loss = convolution()
-    opt = OptimalTensorOptimizer(weights, max_iter=300)
-    opt.step(loss)
-    for make, least, gaps in ((convolution, opt.last.loss, (1e-4, 1e-8)), (physics, 0.0, (1e-4, 1e-6, 1e-8))):
-        for gap in gaps:
-            target = least + gap * (make()[1]().item() - least)
-            times = [fastest(functools.partial(until, make, target, history), 20.0) for history in (None, 10, 100)]
-            print(f"| {make.__name__} | {gap:.0e} | ours {times[0]:.2f} s | LBFGS {min(times[1:]):.2f} s |")
-
-
-def until(make: Callable[[], Any], target: float, history: int | None, allowed: float) -> float:
-    """Seconds for LBFGS with this history, or for us, to get below `target`."""
-    (weights, loss), start, reached = make(), time.perf_counter(), [math.inf]
-
-    def watch(value: float) -> None:
-        seconds = time.perf_counter() - start
-        if value <= target or seconds > allowed:
-            reached[0] = seconds if value <= target else math.inf
-            raise Finished
-
-    opt: Any = OptimalTensorOptimizer(weights, max_iter=10**5)
-    if history is None:
-        opt.register_iteration_hook(lambda record: watch(record.loss))
-    else:
-        opt = torch.optim.LBFGS(weights, 1, 10**5, None, 0, 0, history, "strong_wolfe")
-    closure = closure_of(opt, loss)
-    with contextlib.suppress(Finished):
-        opt.step(closure if history is None else lambda: (watch((value := closure()).item()), value)[1])
-    return reached[0]
+        whole, closure = stepper(OptimalTensorOptimizer, max_iter=500)
+        whole.step(closure)
+        lbfgs = stepper(torch.optim.LBFGS, whole.param_groups[0]["params"], tolerance_grad=math.inf)
+        idle = [seconds_of(functools.partial(repeated, *pair, 20)) for pair in ((whole, closure), lbfgs)]
+        call, times = seconds_of(closure), []
+        for count in (STEPS, 1):
+            run = lambda count=count: repeated(*stepper(OptimalTensorOptimizer, max_iter=STEPS // count), count)
+            times.append(1e3 * (seconds_of(run) - call * run().last.closure_calls))
+        cells = f"{idle[0] / idle[1]:.2f}× | {whole.last.iteration} | {times[0]:.0f} | {times[1]:.0f}"
+        print(f"| {model.__name__} | {cells} | {times[0] / times[1]:.2f}× |", flush=True)
 
 
 def third_order(data: Path | None) -> None:
@@ -218,7 +184,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--data", type=Path, help="a folder with a9a, for third_order")
     arguments = parser.parse_args()
-    parts: dict[str, Callable[[], None]] = {f.__name__: f for f in (growth, parameters, bandwidth, general, streaming)}
+    parts: dict[str, Callable[[], None]] = {f.__name__: f for f in (growth, parameters, bandwidth, steps, streaming)}
     parts["third_order"] = functools.partial(third_order, arguments.data)
     for name in arguments.parts or [name for name in parts if arguments.data or name != "third_order"]:
         print(f"\n{name}")

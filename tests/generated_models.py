@@ -88,6 +88,9 @@ LOSSES = {
     "smoothed classes": lambda z: lambda t, y=_classes(z): F.cross_entropy(_matrix(t), y, label_smoothing=0.2),
     "logsumexp": lambda z: lambda t: t.logsumexp(0).sum() - t.mean(),
     "partial likelihood": lambda z: lambda t: (t.logcumsumexp(0) - t).mean(),
+    "ratios": lambda z: (
+        lambda t, i=torch.randint(z.numel(), (9, 3)): (t.flatten() / 4).exp()[i].sum(1).square().log().mean()
+    ),
     "nested": lambda z: lambda t: F.softplus(t.flatten().logsumexp(0), threshold=99) + (t / 8).exp().sum().log(),
     "quadratic form": lambda z: (
         lambda t, B=torch.randn(len(_matrix(z)), 3): torch.trace(_matrix(t).T @ (B @ B.T) @ _matrix(t))

@@ -169,7 +169,7 @@ class Flat(NamedTuple):
 class Preconditioner(Protocol):
     damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
     trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
-    whole: bool  # when it is new, it is the Hessian itself
+    current: bool  # it is the whole Hessian at this very point, so older pairs have nothing to add
     patience: int  # products after which a better preconditioner would have paid for itself
     flat: Flat | None
 

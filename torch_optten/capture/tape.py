@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -41,6 +42,14 @@ class Node:
         outputs = [args[0]] if self.in_place else list(tensors_in(result))
         return [output.detach() for output in outputs] if self.detached else outputs
 
+    def places(self) -> list[tuple[int, int]] | None:
+        """The position and the slot of each input, if this is a plain call with one result and no input elsewhere."""
+        nested: list[Any] = []
+        mapped([[item for item in self.args if type(item) is not Slot], list(self.kwargs.values())], nested.append)
+        if self.in_place or self.detached or len(self.outputs) != 1 or any(type(item) is Slot for item in nested):
+            return None
+        return [(position, item.index) for position, item in enumerate(self.args) if type(item) is Slot]
+
 
 @dataclass
 class Tape:
@@ -70,11 +79,23 @@ class Tape:
         return any(node.detached or node.name.rstrip("_") in ("detach", "data") for node in self.nodes)
 
     def replay(self, values: dict[int, Tensor]) -> Tensor:
-        for node in self.nodes:
-            values.update(zip(node.outputs, node.run(values), strict=True))
+        for node, places in self._plan:
+            if places is None:
+                values.update(zip(node.outputs, node.run(values), strict=True))
+                continue
+            args = list(node.args)
+            for position, slot in places:
+                args[position] = values[slot]
+            result = node.func(*args, **node.kwargs)  # type: ignore[misc]
+            values[node.outputs[0]] = result if isinstance(result, Tensor) else next(tensors_in(result))
         parts = [values[slot] if values[slot].dim() == 0 else values[slot].sum() for slot, _ in self.roots]
         parts = [part if weight == 1 else weight * part for part, (_, weight) in zip(parts, self.roots, strict=True)]
         return sum(parts[1:], parts[0])
+
+    @functools.cached_property
+    def _plan(self) -> list[tuple[Node, list[tuple[int, int]] | None]]:
+        """A tape is replayed often, and is not changed once it has been."""
+        return [(node, node.places()) for node in self.nodes]
 
 
 def mapped(item: Any, change: Callable[[Any], Any]) -> Any:

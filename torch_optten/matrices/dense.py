@@ -11,6 +11,7 @@ from .matrix import CHUNK, Matrix, mkl_on_amd, reciprocal
 
 BANDS = 8  # a tall product is a batch of this many, which BLAS runs on all threads
 SAMPLE_ROWS = 256
+LEAST_RUNNING_SUM = 128  # a smaller triangle is as fast as a plain matrix
 
 
 class Dense(Matrix):
@@ -94,18 +95,41 @@ class Compact(Dense):
 
     def __init__(self, X: Tensor) -> None:
         super().__init__(X)
+        self._banded_vectors = False  # in cache and along the long side, one thread is as fast as the bands on two
         self._padded = X.new_empty(self.d + 2, self.n)
         self._padded[:: self.d + 1] = 1
         self._transposed = self._padded[1:-1].copy_(X.T)
 
     def with_ones(self, first: bool) -> Tensor | None:
-        return None if self._banded_vectors else self._padded[:-1] if first else self._padded[1:]
+        return self._padded[:-1] if first else self._padded[1:]
 
     def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
         if not isinstance(index, slice):
             return super().rows(index, scale, dtype)
         rows = self._padded[:-1, index]
         return (rows if scale is None else rows * torch.cat([scale.new_ones(1), scale])[:, None]).to(dtype)
+
+
+class RunningSum(Dense):
+    """The lower triangle of ones. Its products are cumulative sums."""
+
+    @staticmethod
+    def describes(X: Tensor) -> bool:
+        if not LEAST_RUNNING_SUM <= len(X) == X.shape[1] or X[-2, -2:].tolist() != [1, 0]:
+            return False
+        return bool((X == torch.ones_like(X, dtype=torch.bool).tril_()).all())
+
+    def forward(self, W: Tensor) -> Tensor:
+        return W.cumsum(1)
+
+    def backward(self, U: Tensor) -> Tensor:
+        return U.flip(1).cumsum(1).flip(1)
+
+    def backward_squared(self, U: Tensor) -> Tensor:
+        return self.backward(U.double())
+
+    def pass_cost(self, outputs: int) -> float:
+        return cost.GATHER * self.n * outputs
 
 
 def strided_rows(X: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import cost
-from .dense import Compact, Dense, strided_rows
+from .dense import Compact, Dense, RunningSum, strided_rows
 from .matrix import Matrix
 from .sparse import Sparse, compressed, to_scipy
 
@@ -21,6 +21,8 @@ def fastest(parts: list[Tensor], outputs: int) -> Matrix:
     """`parts`, stacked, in the layout that is fastest over a usual fit."""
     X = parts[0] if len(parts) == 1 else torch.cat(parts)
     (n, d), dense = X.shape, X.layout is torch.strided
+    if dense and RunningSum.describes(X):
+        return RunningSum(X)
     if dense and X.is_cpu and cost.worth_compressing(n, d, 0.0, outputs):
         sample = strided_rows(X)
         if cost.worth_compressing(n, d, sample.count_nonzero().item() / sample.numel(), outputs):

@@ -117,7 +117,7 @@ class Design:
                     dense += left.width * min(right.width, right.S.nnz * block_size)  # type: ignore[union-attr]
                 else:
                     own = left is right and left.picks_one and coupled == 1  # a symmetric block for each output
-                    flops = left.matrix.n * left.width * (right.matrix.d + 1) * (1 if own else 2 * right.K)
+                    flops = left.matrix.n * left.width * (right.matrix.d + 1) * (2 if own else 2 * right.K)
                     total += outer + flops * cost.FLOP_64
                     dense += left.width * right.width / (right.K if own and not softmax else 1)
         return total + dense * 4 * cost.ELEMENTWISE, dense, sparse
@@ -163,6 +163,8 @@ class Design:
         M = M if right.S is None else right.transposed @ M
         if not M.nnz:
             return scipy.sparse.csr_matrix((len(left.columns), len(right.columns)))
+        if (local := _within_rows(left, right, M)) is not None:
+            return right.times_G(left.times_G(local).T)
         return right.times_G(right.times_X(left.times_G(left.times_X(M)).T))
 
     def _own(self, piece: Piece, curvature: RowCurvature, kind: gram.Kind) -> Entries:
@@ -172,6 +174,24 @@ class Design:
         blocks = gram.weighted_gram(piece.matrix, None, curvature.diagonal, links, single=False).cpu().numpy()
         values = blocks[0] if len(blocks) == 1 else scipy.sparse.block_diag(list(blocks), "csr")
         return Entries(piece.columns, piece.columns, piece.times_G(piece.times_G(values).T))
+
+
+def _within_rows(left: Piece, right: Piece, M: Csr) -> np.ndarray | None:
+    """(I kron X_right)^T M (I kron X_left) by dense products, if M couples only the outputs of one row of data."""
+    if left.matrix is None or right.matrix is None or (n := left.matrix.n) != right.matrix.n:
+        return None
+    if M.nnz < DENSE_SHARE * left.K * right.K * n:
+        return None
+    M = M.tocoo()
+    if not (M.row % n == M.col % n).all():
+        return None
+    weights = torch.from_numpy(np.bincount(M.row * np.int64(left.K) + M.col // n, M.data, right.K * n * left.K))
+    out = torch.empty(right.K, right.matrix.d + 1, left.K, left.matrix.d + 1, dtype=torch.float64, device="cpu")
+    for k, shares in enumerate(weights.view(right.K, n, left.K)):
+        for j in range(left.K):
+            mirrored = left is right and j < k
+            out[k, :, j] = out[j, :, k].T if mirrored else right.X.T @ (left.X * shares[:, j, None])
+    return out.view(right.width, left.width).numpy()
 
 
 def _source_matrix(source: Source, size: int, limit: float) -> Csr:

@@ -25,7 +25,7 @@ class Scaling:
     scale: Tensor
     damping: float = 1.0
     trusted: bool = False
-    whole: bool = False
+    current: bool = False
     patience: int = sys.maxsize
     flat: Flat | None = None
 

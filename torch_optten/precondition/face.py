@@ -70,5 +70,6 @@ class FacePreconditioning:
         double = in_double or solver(factors, indices, None)
         solve = double if x.dtype is torch.float64 else lambda v: double(v.double()).to(v.dtype)
         trusted = self._trusted and abs(memory.loss - point.loss) <= (abs(point.loss) or 1.0)
-        patience, whole = max(policy.LEAST_PATIENCE, int(memory.solve_cost)), bool(factors) and self._matrices.exact
-        return Metric(solve, memory.damping, trusted, patience, flat_part(factors, indices, len(x)), whole)
+        patience = max(policy.LEAST_PATIENCE, int(memory.solve_cost))
+        current = bool(factors) and self._matrices.exact and self._built_at is x
+        return Metric(solve, memory.damping, trusted, patience, flat_part(factors, indices, len(x)), current)

@@ -32,7 +32,7 @@ BLOCKS_IN_WORDS = (
     "a dense block for each layer",
 )
 FIRST_BUILD = 12.0  # products that the first preconditioner may cost
-FIRST_ASSEMBLY = 40.0  # and the first assembled one: where the blocks miss cross terms, they leave far more to do
+FIRST_ASSEMBLY = 20.0  # and the first assembled one: where the blocks miss cross terms, they leave far more to do
 EXACT_PRODUCTS = 2.0  # what a solve takes when the preconditioner is whole and new
 STALE_SHARE = 0.3  # of the products under a partial preconditioner, at most, is put down to its age
 SAVED_SHARE = 0.5  # and this share to its kind
@@ -76,7 +76,7 @@ class Metric:
     trusted: bool
     patience: int
     flat: Flat | None = None
-    whole: bool = True
+    current: bool = False
 
 
 class Preconditioning:
@@ -152,7 +152,7 @@ class Preconditioning:
         if kind == ASSEMBLED or not self._summary.separable:
             return kind == ASSEMBLED and self._assembly.exact
         blocks = self._blocks
-        return all(blocks.kind_for(block, Kind(kind)) is blocks.kind_for(block, Kind.FULL) for block in blocks.rows)
+        return self._summary.exact and all(blocks.kind_for(block, Kind(kind)) is blocks.kind_for(block, Kind.FULL) for block in blocks.rows)
 
     def _dampings(self, single_gram: bool) -> tuple[float, float]:
         """For the rounding of the statistics alone, and for that of the gradient too."""
@@ -232,7 +232,7 @@ class Preconditioning:
         memory.layout, memory.kind, memory.damping, memory.factors = self._layout, int(kind), damping, factors
         memory.rest, memory.waste, memory.loss, self._built_at = rest, 0.0, point.loss, point.x
         self._metric = self._stored_metric(point.x, solve)
-        return self._metric
+        return replace(self._metric, current=self._is_whole(kind))
 
     def _stored_metric(self, x: Tensor, in_double: Product | None = None) -> Metric:
         memory, indices = self.memory, self._index or []
@@ -245,14 +245,7 @@ class Preconditioning:
         double = in_double or (rest.mul if rest is not None and not factors else solver(factors, indices, rest))
         solve = double if x.dtype is torch.float64 else lambda v: double(v.double()).to(v.dtype)
         patience = self._patience(self._richer(memory.kind))
-        return Metric(
-            solve,
-            memory.damping,
-            self._trusted,
-            patience,
-            flat_part(factors, indices, len(x)),
-            self._is_whole(memory.kind),
-        )
+        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, indices, len(x)))
 
 
 def _saved_share(kind: int) -> float:

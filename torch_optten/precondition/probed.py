@@ -20,7 +20,7 @@ class Probed:
     damping: float
     flat: Flat | None
     trusted: bool = True
-    whole: bool = True
+    current: bool = True
     patience: int = sys.maxsize
 
 

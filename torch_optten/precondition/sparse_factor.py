@@ -23,6 +23,8 @@ Solve = Callable[[np.ndarray], np.ndarray]
 BORDER_DEGREE = 4.0  # a row joins the border from this many times the median row's entries, and the root of the size
 MAX_BORDER = 512
 NARROW = 16  # no ordering is sought for a band that is this narrow as it stands
+TWIG = 4  # entries in the row of a coordinate that is cheap to eliminate; a grid has more
+LEAST_PEELED, MAX_ROUNDS = 0.25, 40  # a round of eliminations is worth its cost if this share are such
 # Eliminating a separator of s coordinates, with all that it separates, takes about this many s^3 operations and s^2
 # entries on a grid. The bandwidth stands for s.
 SEPARATOR_FLOPS, SEPARATOR_FILL = 10.0, 8.0
@@ -51,17 +53,13 @@ def analyse(H: Csr, budget: float) -> Ordering:
     border = np.flatnonzero(long) if long.sum() <= MAX_BORDER else np.empty(0, np.int64)
     order = np.setdiff1d(np.arange(size), border, assume_unique=True)
     inner = H[order][:, order] if len(border) else H
-    rows = np.repeat(np.arange(len(order)), np.diff(inner.indptr))
-    width = int((rows - inner.indices).max(initial=0))
-    if width > NARROW:
-        better = scipy.sparse.csgraph.reverse_cuthill_mckee(inner, symmetric_mode=True)
-        rank = np.empty_like(better)
-        rank[better] = np.arange(len(better))
-        if (narrower := int((rank[rows] - rank[inner.indices]).max())) < width:
-            width, order = narrower, order[better]
+    width, better = _narrowed(inner)
+    order = order if better is None else order[better]
+    core = _without_twigs(inner) if width > NARROW else inner
+    separator = width if core is inner else _narrowed(core)[0]
     order, band, count = np.concatenate([order, border]), size * (width + 1.0), len(border)
-    fill = min(2 * band, SEPARATOR_FILL * width**2 + inner.nnz * math.log2(width + 2))
-    flops = min(band * width, SEPARATOR_FLOPS * width**3)
+    fill = min(2 * band, SEPARATOR_FILL * separator**2 + inner.nnz * math.log2(separator + 2))
+    flops = min(band * width, SEPARATOR_FLOPS * separator**3)
     options = [dense_ordering(size, budget)]
     for method, work, solve, memory in (
         ("banded", band * (width * cost.FLOP_BANDED + 6 * cost.ELEMENTWISE), 2 * band + 20 * size, 16 * band),
@@ -76,6 +74,35 @@ def analyse(H: Csr, budget: float) -> Ordering:
         fits = memory + 16 * size * count <= budget
         options.append(Ordering(method, order, count, work if fits else math.inf, solve + 2 * size * count))
     return min(options, key=lambda option: option.cost + cost.SOLVES_PER_FACTOR * option.solve_cost)
+
+
+def _narrowed(H: Csr) -> tuple[int, np.ndarray | None]:
+    """The bandwidth, and the order that gives it unless that is H's own."""
+    rows = np.repeat(np.arange(H.shape[0]), np.diff(H.indptr))
+    width = int((rows - H.indices).max(initial=0))
+    if width <= NARROW:
+        return width, None
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(H, symmetric_mode=True)
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    narrower = int((rank[rows] - rank[H.indices]).max())
+    return (narrower, order) if narrower < width else (width, None)
+
+
+def _without_twigs(H: Csr) -> Csr:
+    """The pattern that is left once coordinates with few neighbours are eliminated, which makes little fill.
+
+    A hierarchy has a wide band in any order, but nothing of it is left.
+    """
+    for _ in range(MAX_ROUNDS):
+        lengths = np.diff(H.indptr)
+        if len(lengths) <= NARROW or (lengths <= TWIG).mean() < LEAST_PEELED or not lengths.all():
+            break
+        rank = lengths + np.random.default_rng(0).random(len(lengths))
+        twigs = (lengths <= TWIG) & (rank <= np.minimum.reduceat(rank[H.indices], H.indptr[:-1]))  # no two adjacent
+        rest = H.astype(bool)[~twigs]
+        H = rest[:, ~twigs] + rest[:, twigs] @ rest[:, twigs].T
+    return H
 
 
 def stored(H: Csr, ordering: Ordering) -> Factor:

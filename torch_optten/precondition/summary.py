@@ -20,6 +20,7 @@ class Summary:
         self.closed_form = True
         self.usable = True  # the structure says enough about the Hessian. It does not in a network.
         self.separable = True  # the Hessian has nothing outside the layers' blocks and the diagonal
+        self.exact = True  # no term's curvature is only an average, or a bound
         self._structured, self._count = False, 0
 
     def add(self, objective: Objective, through_closure: bool) -> None:
@@ -27,6 +28,7 @@ class Summary:
         self._count += 1
         self._structured |= objective.has_structure
         self.closed_form &= all(isinstance(term, FitTerm) for term in objective.terms)
+        self.exact &= all(term.block_size is not None for term in terms)
         self.usable &= len(terms) == len(objective.terms)
         self.usable &= not any(isinstance(term, TapeTerm) and term.is_network for term in terms)
         self.product_cost += sum(term.product_cost() for term in terms) * (CLOSURE_COST if through_closure else 1)
@@ -44,13 +46,13 @@ class Summary:
         blocks.rows = dict(sorted(blocks.rows.items(), key=lambda item: repr(item[0])))
         signature = zlib.crc32(repr([(block, blocks.softmax[block]) for block in blocks.rows]).encode())
         mine = [self.usable and self._structured, signature, self.product_cost, sum(blocks.rows.values())]
-        table = ranks.gather([*mine, self.separable, assembly.cost, assembly.exact], parameters.device)
-        usable, signatures, costs, totals, separable, assembly_costs, exact = zip(*table, strict=True)
+        table = ranks.gather([*mine, self.separable, assembly.cost, assembly.exact, self.exact], parameters.device)
+        usable, signatures, costs, totals, separable, assembly_costs, exact, known = zip(*table, strict=True)
         if not all(usable) or len(set(signatures)) > 1:
             return None
         if ranks.size > 1:
             blocks.rows = {block: sum(totals) / len(blocks.rows) for block in blocks.rows}
             assembly.dense_only, assembly.cost, assembly.exact = True, max(assembly_costs), all(exact)
         self.product_cost = blocks.product_cost = max(costs)
-        self.separable, blocks.ranks = all(separable), ranks.size
+        self.separable, self.exact, blocks.ranks = all(separable), all(known), ranks.size
         return self

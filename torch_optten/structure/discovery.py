@@ -13,6 +13,7 @@ from ..protocol import norm, probe_vector
 from .affine import AffineSlots, Refused
 from .aten import AtenTape, aten, is_entrywise, to_aten
 from .atoms import RESHAPES, arranged
+from .commuting import selections_first
 from .families import Family, stacked
 from .maps import AffineMap, Found, LayOut, as_layer
 from .objective import Objective
@@ -31,7 +32,7 @@ def discover(
 
     With `join`, dense batches of one loss are copied into one term.
     """
-    rewritten, refused = to_aten(tape, parameters.split(x)), dict[int, str]()
+    rewritten, refused = selections_first(to_aten(tape, parameters.split(x))), dict[int, str]()
     for _ in range(MAX_REFUSALS):
         copy = AtenTape(list(rewritten.nodes), rewritten.roots, list(rewritten.specs))
         affine = AffineSlots(copy, parameters, x, budget, set(refused))

@@ -4,6 +4,7 @@ Each is a weighted sum over the rows, convex and smooth, and keeps its digits as
 """
 
 import abc
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,8 @@ Weight = float | Tensor
 # Far from the minimum the curvature can underflow in rows that still pull. A preconditioner must see those too.
 SLOPE_SHARE = 1e-3
 NEARLY_CERTAIN = 5e-3  # a mean softmax loss below which 1 - p needs care
+RARELY_WRONG = 0.03  # a mean logistic loss below which 1 + odds has lost too many digits
+MANY_ROWS, SHARED_LOG = 4096, 8  # so many factors overflow only where the margins are far on the wrong side
 
 
 class Local(NamedTuple):
@@ -73,17 +76,37 @@ class Binomial(Family):
 
     def __init__(self, target: Tensor, weight: Weight) -> None:
         super().__init__(target, weight)
-        self._sign = 2 * target - 1
-        self._pull = self._sign * -weight
+        self._against = 1 - 2 * target
+        self._pull = self._against * weight
+        self._mass = self._pull.abs().sum().item()
 
     def losses(self, z: Tensor) -> Tensor:
-        return -F.logsigmoid(z * self._sign)
+        return -F.logsigmoid(z * -self._against)
 
     def evaluate(self, z: Tensor) -> Local:
-        margin = z.mul_(self._sign)
-        loss = -self.total(F.logsigmoid(margin))
-        wrong = margin.neg_().sigmoid_()
-        return Local(loss, wrong * self._pull, wrong)
+        against = z.mul_(self._against)
+        odds = against.exp()
+        total = odds + 1
+        loss = self._by_products(total)
+        if not RARELY_WRONG * self._mass < loss < math.inf:
+            loss = self.total(odds.log1p())
+        if loss < math.inf:
+            wrong = odds.div_(total)
+        else:  # the odds overflow
+            loss, wrong = -self.total(F.logsigmoid(-against)), against.sigmoid()
+        return Local(loss, torch.mul(wrong, self._pull, out=against), wrong)
+
+    def _by_products(self, total: Tensor) -> float:
+        """The loss from 1 + odds, whose rounding averages out over many rows. Zero if there are few.
+
+        A logarithm costs ten multiplications, so rows of one weight share one.
+        """
+        if total.numel() < MANY_ROWS:
+            return 0.0
+        if isinstance(self.weight, Tensor):
+            return self.total(total.log())
+        flat, whole = total.reshape(-1), total.numel() // SHARED_LOG * SHARED_LOG
+        return self.total(flat[:whole].view(SHARED_LOG, -1).prod(0).log_()) + self.total(flat[whole:].log())
 
     def diagonal(self, local: Local) -> Tensor:
         return torch.addcmul(local.kept, local.kept, local.kept, value=-1).mul_(self.weight)

@@ -111,6 +111,7 @@ class TapeTerm:
         """With `entrywise`, the inputs have one size, and the tape couples only entries at the same place."""
         self.layer, self._tape, self._inputs, self.description = layer, tape, inputs, description
         self.entrywise = entrywise
+        self._probed: tuple[Tensor, Evaluated] | None = None  # from `find_blocks`, for the first evaluation
         self._places = torch.arange(layer.size, device=layer.device).view(len(inputs), -1) if entrywise else None
         self.first = [] if entrywise else _first_entrywise(tape, list(inputs))
         self._work = sum(node.shape.numel() * cost.ELEMENTWISE + cost.PART_CALLS for node in tape.nodes) * GRAPH_PASSES
@@ -134,6 +135,10 @@ class TapeTerm:
         return self.layer.is_plain and self.block_size is None and not self.first
 
     def evaluate(self, x: Tensor, grad: Tensor) -> tuple[float, Evaluated | None]:
+        probed, self._probed = self._probed, None
+        if probed is not None and probed[0] is x:
+            self.layer.add_adjoint(probed[1].slope, grad)
+            return probed[1].loss.item(), probed[1]
         z = self.layer.at(x)
         try:
             with torch.enable_grad():
@@ -159,14 +164,14 @@ class TapeTerm:
         return _polynomial(self.layer, self._loss, x, s, order, elementwise=False)
 
     def find_blocks(self, x: Tensor) -> None:
-        """Guess which entries the curvature couples, and keep the guess if it gives torch.func's product."""
+        """Guess which entries the curvature couples, and keep the guess if it gives autograd's product."""
         memo = self.evaluate(x, torch.zeros_like(x))[1]
         if memo is not None:
             z = memo.z.detach()
             self._places = curvature.block_places(self.by_graph(memo), self.layer.shapes, z)
-            by_func = lambda v: torch.func.vjp(torch.func.grad(self._loss), z)[1](v)[0]
-            if self._places is not None and not curvature.reproduces(self._blocks(memo), by_func, z):
-                self._places = None
+            if self._places is not None and not curvature.reproduces(self._blocks(memo), self.by_graph(memo), z):
+                self._places = memo.blocks = None
+            self._probed = x, memo
 
     def curvature(self, memo: Evaluated) -> Curvature:
         z = memo.z.detach()

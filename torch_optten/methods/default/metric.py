@@ -41,7 +41,7 @@ class Amended:
     trusted: bool
     patience: int
     flat: Flat | None
-    whole: bool = False
+    current: bool = False
 
 
 class Metric:
@@ -54,6 +54,8 @@ class Metric:
         self._structured = self._own is not None
         if self._structured and memory.careful:
             self._own = taylor.preconditioner(0, refresh=True) or self._own
+        if self._own is not None and self._own.current:
+            memory.forget_pairs()
         if self._own is None and memory.probing:
             self._own = taylor.probed()
             self._renewable = self._own is None
@@ -62,11 +64,9 @@ class Metric:
 
     @property
     def learns(self) -> bool:
-        """Whether the limited memory is in use. A preconditioner that is the Hessian itself has no need of it."""
+        """Whether the limited memory is in use."""
         memory, (oracle, point, *_) = self._memory, self._origin
         if memory.settling or memory.careful or memory.softness or memory.probing or not oracle.consistent:
-            return False
-        if self._own is not None and self._own.whole:
             return False
         return oracle.max_pairs(point.x) >= USEFUL_PAIRS
 
@@ -123,6 +123,8 @@ class Metric:
         self._own = better or self._own
         if better is not None:
             self._memory.gamma = 1.0
+            if better.current:
+                self._memory.forget_pairs()
         return better is not None or settles
 
     def _fitted(self) -> Preconditioner | None:

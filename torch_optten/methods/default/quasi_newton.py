@@ -10,6 +10,8 @@ from ...subproblem.limited_memory import Pairs
 from ..line_search import interpolated
 from ..rounding import loss_noise
 
+BURST = 10  # steps in one shortcut, unless they have cut the expected gain to
+ENOUGH = 1e-2  # this share of the first
 ARMIJO, WOLFE = 1e-2, 0.9  # shares of the first slope: that a step must gain, and that it may leave
 MAX_SEARCH, MAX_GROWTH, LEAST_KEPT, MOST_KEPT = 12, 10.0, 0.1, 0.9
 VISIBLE = (
@@ -17,23 +19,29 @@ VISIBLE = (
 )
 
 
-def descend(oracle: Oracle, point: Point, pairs: Pairs, below: Product | None, steps: int, least: float) -> Point:
-    """L-BFGS, for as long as a step is expected to gain more than `least`. Only the loss decides on each."""
-    for _ in range(steps):
+def descend(oracle: Oracle, point: Point, pairs: Pairs, below: Product | None, least: float) -> tuple[Point, bool]:
+    """A burst of L-BFGS steps: its end, and whether it faltered. Only the loss decides on each step.
+
+    It falters when a step fails, or is not expected to gain more than `least`.
+    """
+    first = None
+    for _ in range(BURST):
         direction = pairs.solver(below)(point.grad)
         slope = -dot(direction, point.grad)
         if not max(least, VISIBLE * loss_noise(oracle, point)) < -slope / 2 < math.inf:
+            return point, True
+        if slope > ENOUGH * (first := first or slope):
             break
         try:
             end = _search(oracle, point, direction, slope)
         except OutOfEvaluations:
             end = None
         if end is None:
-            break
+            return point, True
         point, curved = end, learn(oracle, pairs, point, end, below)
         if not curved:
-            break
-    return point
+            return point, True
+    return point, False
 
 
 def learn(oracle: Oracle, pairs: Pairs, start: Point, end: Point, below: Product | None) -> bool:

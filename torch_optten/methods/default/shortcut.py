@@ -18,8 +18,8 @@ from .trial import Origin, Outcome, Trial, first_M, solve
 MAX_SOLVES = 8  # the first, two for a new metric, one for a softer one, one for a new M, and some to spare
 UNKNOWN = 0.0
 UNSETTLING = 1e4  # a step that gains this many times the rounding level shows that the end is not near after all
-FIRST_CAP, PREDICTED = 2, 0.02  # products of the first solve, and the error within which a model predicted its step
-FIRST_BURST, BURST_GROWTH, MOST_BURST = 10, 1.3, 50  # steps without a product after each of Newton's
+FIRST_CAP, PREDICTED = 1, 0.02  # products of the first solve, and the error within which a model predicted its step
+RESTS = 3  # shortcuts of quasi-Newton steps alone, after a step that Newton's model did not predict
 RITZ_SHARE = 0.7  # of the memory, at most, goes to the pairs of one solve
 CANCELLING = 10.0  # a loss this many times noisier than its size suggests comes from large terms that cancel
 # A last resort is a gradient step whose slope would use up the loss, or a quarter of that, and so on:
@@ -32,7 +32,7 @@ class ShortcutMemory(MetricMemory):
 
     M: float = UNKNOWN
     cap: int = FIRST_CAP  # on the products of a solve, while the limited memory is in use
-    burst: int = FIRST_BURST
+    rests: int = 0  # shortcuts that may still go without a solve
 
 
 def take_shortcut(
@@ -46,7 +46,8 @@ def take_shortcut(
     if (separated := separation(origin, memory)) is not None:
         return separated
     metric, old_M, indefinite = Metric(origin, memory), memory.M != UNKNOWN, False
-
+    if (rested := _without_products(origin, metric, memory)) is not None:
+        return rested
     may_soften = True
 
     def renew_metric(settle: bool = True) -> bool:
@@ -109,6 +110,17 @@ def take_shortcut(
     return outcome._replace(indefinite=indefinite or outcome.indefinite or trial.indefinite(origin))
 
 
+def _without_products(origin: Origin, metric: Metric, memory: ShortcutMemory) -> Outcome | None:
+    """Quasi-Newton steps alone, while Newton's model is not worth a solve. It is again as soon as they falter."""
+    if not (memory.rests and memory.added and metric.learns):
+        return None
+    oracle, point, before = origin.oracle, origin.point, origin.oracle.work
+    end, faltered = descend(oracle, point, memory, metric.below, origin.tolerance)
+    memory.products = oracle.work - before
+    memory.rests = 0 if faltered else memory.rests - 1
+    return None if end is point else Outcome(end, decrease=point.loss - end.loss, noise=origin.line.noise)
+
+
 def _learn(origin: Origin, trial: Trial, outcome: Outcome, metric: Metric, memory: ShortcutMemory) -> Outcome:
     """Keep what the products and the step showed, and go on with steps that need no product.
 
@@ -123,11 +135,11 @@ def _learn(origin: Origin, trial: Trial, outcome: Outcome, metric: Metric, memor
             memory.add_pair(s, y, capacity)
     learn(oracle, memory, origin.point, outcome.point, metric.below)
     predicted = abs(outcome.decrease - trial.solution.decrease) <= PREDICTED * trial.solution.decrease
-    before, end = oracle.work, outcome.point
+    before, end, faltered = oracle.work, outcome.point, True
     if memory.added and not outcome.faded:
-        end = descend(oracle, end, memory, metric.below, memory.burst, max(trial.test.level, origin.tolerance))
-    memory.cap = max(memory.cap, 2 * size) if predicted or end is outcome.point else max(FIRST_CAP, memory.cap // 4)
-    memory.burst = min(MOST_BURST, int(BURST_GROWTH * memory.burst))
+        end, faltered = descend(oracle, end, memory, metric.below, max(trial.test.level, origin.tolerance))
+    memory.cap = max(memory.cap, 2 * size + 2) if predicted or end is outcome.point else max(FIRST_CAP, memory.cap // 4)
+    memory.rests = 0 if predicted or faltered else RESTS
     memory.products += oracle.work - before
     return outcome._replace(point=end, decrease=outcome.decrease + outcome.point.loss - end.loss)
 
