@@ -10,7 +10,7 @@ import scipy.sparse
 import statsmodels.api as sm
 import torch
 from numpy.testing import assert_allclose
-from sklearn import datasets
+from sklearn import datasets, linear_model
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -290,7 +290,9 @@ def test_separation_is_named_after_an_early_stop_and_after_a_warm_start():
     for tol in (1e-4, None, None):
         with pytest.warns(UserWarning, match="Perfect separation"):
             fitted.set_params(tol=tol).fit(features, y)
-    assert LogisticRegression(C=np.inf, tol=1e-4).fit(3 * X, X[:, 0] + X[:, 1] / 3 > three / 2).n_iter_[0] > 2
+    overlapping = 3 * X, X[:, 0] + X[:, 1] / 3 > three / 2  # no warning, and no early end
+    exact = linear_model.LogisticRegression(C=1e15, solver="newton-cholesky", tol=1e-12).fit(*overlapping)
+    np.testing.assert_allclose(LogisticRegression(C=np.inf, tol=1e-4).fit(*overlapping).coef_, exact.coef_, atol=1e-2)
 
 
 @pytest.mark.parametrize("family", ["binary", "multinomial"])

@@ -117,7 +117,7 @@ class RunningSum(Dense):
     def describes(X: Tensor) -> bool:
         if not LEAST_RUNNING_SUM <= len(X) == X.shape[1] or X[-2, -2:].tolist() != [1, 0]:
             return False
-        return bool((X == torch.ones_like(X, dtype=torch.bool).tril_()).all())
+        return bool((torch.ones_like(X, dtype=torch.bool).tril_() == X).all())
 
     def forward(self, W: Tensor) -> Tensor:
         return W.cumsum(1)

@@ -49,7 +49,11 @@ def barely_curved(oracle: Oracle, taylor: Taylor, metric: Preconditioner | None)
     for _ in range(PURIFYING_STEPS):
         direction -= metric.solve(taylor.hvp(direction))
     curvature = abs(dot(direction, taylor.hvp(direction))) / dot(part, part)
-    return curvature > REDUNDANT_UNITS * oracle.eps**2 and beyond_rounding(oracle, SLOPE_ERROR_UNITS**2 / curvature)
+    if not (curvature > REDUNDANT_UNITS * oracle.eps**2 and beyond_rounding(oracle, SLOPE_ERROR_UNITS**2 / curvature)):
+        return False
+    point, rise = taylor.point, FLAT_REACH * abs(taylor.point.loss)  # the loss must bear the products out
+    move = direction * math.sqrt(2 * rise / (curvature * dot(part, part)))
+    return not sum(oracle.evaluate(point.x + sign * move).loss - point.loss for sign in (1, -1)) < 2 * FLAT_SHARE * rise
 
 
 def typical_size(x: Tensor, start: Tensor) -> float:

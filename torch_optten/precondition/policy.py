@@ -152,7 +152,9 @@ class Preconditioning:
         if kind == ASSEMBLED or not self._summary.separable:
             return kind == ASSEMBLED and self._assembly.exact
         blocks = self._blocks
-        return self._summary.exact and all(blocks.kind_for(block, Kind(kind)) is blocks.kind_for(block, Kind.FULL) for block in blocks.rows)
+        return self._summary.exact and all(
+            blocks.kind_for(block, Kind(kind)) is blocks.kind_for(block, Kind.FULL) for block in blocks.rows
+        )
 
     def _dampings(self, single_gram: bool) -> tuple[float, float]:
         """For the rounding of the statistics alone, and for that of the gradient too."""

@@ -53,7 +53,9 @@ def test_the_invariant_holds_at_every_iteration(name, p, start):
 
 def test_the_safeguard_runs_with_estimated_constants_when_beta_falls_behind(monkeypatch):
     monkeypatch.setattr(DefaultMethod, "_rationed", False)
-    monkeypatch.setattr(shortcut, "descend", lambda oracle, point, *_: (point, True))  # so that there are many iterations
+    monkeypatch.setattr(
+        shortcut, "descend", lambda oracle, point, *_: (point, True)
+    )  # so that there are many iterations
     monkeypatch.setattr(DefaultMethod, "_absorb", lambda self, oracle, outcome: self.state._replace(x_f=outcome.point))
     A, b = data(n=40, d=6)
     f = lambda x: 0.01 * ((A @ x - b) / 0.01).logsumexp(0)

@@ -10,12 +10,14 @@ from ...protocol import Flat, Preconditioner, Product
 from ...subproblem.lanczos import Lanczos
 from ...subproblem.limited_memory import Pairs
 from ..accuracy import hidden_descent
+from ..stopping import LEAST_ASSUMED
 from .stop import MAX_IDLE, Doubts
 from .trial import Origin, Trial
 
 MISFIT = 1e3  # an eigenvalue that a preconditioner built from the curvature should never leave
 USEFUL_PAIRS = 3  # a budget for fewer is better spent on the basis
 SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
+ILL_POWER = 1 / 3  # a ratio of eigenvalues below this power of a rounding unit is ill-conditioned
 WEAK = 1e-3  # an eigenvalue below this suggests that a direction which the preconditioner took for flat is not
 FLAT_PRODUCTS = 32  # to find the true curvature of those directions
 LEAST_EARLY = 1.5  # far from the minimum, a curvature below this power of a rounding unit may be rounding itself
@@ -96,7 +98,7 @@ class Metric:
             return True
         if self._own is not None and (self._structured or memory.probing):
             return (final and not self._own.trusted) or krylov.h_norm > MISFIT or krylov.broken
-        ill_conditioned = abs(krylov.values[0]) < eps ** (1 / 3) * krylov.h_norm
+        ill_conditioned = abs(krylov.values[0]) < eps**ILL_POWER * krylov.h_norm
         memory.ill_conditioned |= ill_conditioned
         if 0 < krylov.values[0] < math.sqrt(eps) / 2 * krylov.h_norm:
             memory.weakest = min(memory.weakest, krylov.values[0] / krylov.h_norm)
@@ -108,10 +110,12 @@ class Metric:
     def soften(self, trial: Trial) -> bool:
         """If the solve met a weak direction among those taken for flat, note its curvature for the solves to come."""
         (oracle, point, taylor, *_), memory = self._origin, self._memory
-        if self.learns or trial.krylov.values[0] >= WEAK:
+        if not self.learns and trial.krylov.values[0] >= WEAK:  # with pairs, a solve is too short to meet one
             return False
         hidden = hidden_descent(oracle, taylor, self._own, point, self._origin.size)
         if hidden is None or hidden[1] < oracle.eps**LEAST_EARLY or hidden[1] * memory.softness > WEAK:
+            return False
+        if self.learns and self._own is not None and hidden[1] > WEAK * max(self._own.damping, LEAST_ASSUMED):
             return False
         memory.softness = max(memory.softness, 1 / hidden[1])
         return True
@@ -119,6 +123,8 @@ class Metric:
     def renew(self, settle: bool) -> bool:
         """Take a metric built at this point, once; with `settle`, without the pairs. False if nothing changes."""
         settles, self._memory.settling = settle and self.learns, settle or self._memory.settling
+        if settles and self._own is None:
+            self._memory.ill_conditioned |= self._memory.spread() * self._origin.oracle.eps**ILL_POWER > 1
         better, self._renewable = self._fitted() if self._renewable else None, False
         self._own = better or self._own
         if better is not None:
