@@ -117,7 +117,7 @@ class Design:
                     dense += left.width * min(right.width, right.S.nnz * block_size)  # type: ignore[union-attr]
                 else:
                     own = left is right and left.picks_one and coupled == 1  # a symmetric block for each output
-                    flops = left.matrix.n * left.width * (right.matrix.d + 1) * (2 if own else 2 * right.K)
+                    flops = left.matrix.n * left.width * (right.matrix.d + 1) * (1 if own else 2 * right.K)
                     total += outer + flops * cost.FLOP_64
                     dense += left.width * right.width / (right.K if own and not softmax else 1)
         return total + dense * 4 * cost.ELEMENTWISE, dense, sparse

@@ -35,9 +35,11 @@ FIRST_BUILD = 12.0  # products that the first preconditioner may cost
 FIRST_ASSEMBLY = 20.0  # and the first assembled one: where the blocks miss cross terms, they leave far more to do
 EXACT_PRODUCTS = 2.0  # what a solve takes when the preconditioner is whole and new
 STALE_SHARE = 0.3  # of the products under a partial preconditioner, at most, is put down to its age
+AGE_POWER = 1 / 3  # and at most this power of the loss's relative change, which understates the curvature's
 SAVED_SHARE = 0.5  # and this share to its kind
 ASSEMBLY_SHARE = 2.0  # solves get harder as a run goes on, so assembly saves more products than there have been
 DEARER_STEP = 1.5  # a partial preconditioner whose steps cost this many times more eats its saving
+TEMPER = 3.0  # a diagonal says little of coupled coordinates, so a spread within this factor is taken for none
 LEAST_PATIENCE = 8
 # Damping, relative to the diagonal, for a singular Hessian and for the rounding of the statistics and the gradient:
 DAMPING_DOUBLE = 1e-10
@@ -112,7 +114,7 @@ class Preconditioning:
             return self._try_assembly(point, FIRST_ASSEMBLY * product_cost) or self._build(first, point)
         kind = memory.kind
         aged = abs(memory.loss - point.loss) / (abs(point.loss) or 1.0)
-        lost = max(0.0, products - EXACT_PRODUCTS) if self._is_whole(kind) else min(STALE_SHARE, aged) * products
+        lost = max(0.0, products - EXACT_PRODUCTS) if self._is_whole(kind) else min(STALE_SHARE, aged**AGE_POWER) * products
         memory.waste += lost * self._steps[kind]
         memory.spent += products * self._steps[kind]
         richer = [other for other in self._richer(kind) if costs[other] <= _saved_share(other) * memory.spent]
@@ -181,6 +183,8 @@ class Preconditioning:
             shift_free = not matters and bool((penalty == penalty[0]).all())
             factors.append(factorise(kind, statistics[block], penalty, damping, shift_free, rounding))
         covered = sum(index.numel() for index in indices) == len(x)
+        if not (factors or self._summary.separable):
+            diagonal = _tempered(diagonal)
         rest = None if covered else torch.where(diagonal > 0, 1 / diagonal, 1.0)
         return self._adopt(point, wanted, damping, factors, rest)
 
@@ -248,6 +252,12 @@ class Preconditioning:
         solve = double if x.dtype is torch.float64 else lambda v: double(v.double()).to(v.dtype)
         patience = self._patience(self._richer(memory.kind))
         return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, indices, len(x)))
+
+
+def _tempered(diagonal: Tensor) -> Tensor:
+    """Each entry moved towards the median. A ridge's cluster of eigenvalues then stays together."""
+    typical = diagonal.median()
+    return diagonal / (diagonal / typical).clamp_(1 / TEMPER, TEMPER) if typical > 0 else diagonal
 
 
 def _saved_share(kind: int) -> float:
