@@ -170,6 +170,7 @@ class Preconditioner(Protocol):
     damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
     trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
     current: bool  # it is the whole Hessian at this very point, so older pairs have nothing to add
+    lifetime: int  # steps after which a new one would have paid, if that is the whole Hessian; else very many
     patience: int  # products after which a better preconditioner would have paid for itself
     flat: Flat | None
 

@@ -2,6 +2,7 @@
 
 import contextlib
 
+import models
 import pytest
 import torch
 import torch.nn.functional as F
@@ -242,3 +243,12 @@ def test_a_generated_problem_gets_a_true_verdict(seed):
     problem = generated_problems.generate(seed)
     verdict, error = generated_problems.judge(problem, *generated_problems.fit(problem))
     assert verdict in (Verdict.RIGHT, Verdict.NO_MINIMUM), (verdict, error, problem.traits)
+
+
+def test_redundant_columns_do_not_drift_over_many_rows_of_like_curvature():
+    """The rounding of their Gram matrix adds up, and must not pass for curvature."""
+    start, loss = models.huber(torch.float64)  # 54,000 rows, and every level of three categories
+    w, b = (p.requires_grad_() for p in start)
+    opt = fit([w, b], lambda: loss(w, b))
+    assert opt.converged and opt.last.loss == pytest.approx(models.MINIMA["huber"], rel=1e-14)
+    assert opt.last.iteration < 15 and w.abs().max() < 1e5

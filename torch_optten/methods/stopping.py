@@ -12,7 +12,7 @@ from torch import Tensor
 from ..protocol import Oracle, Point, Preconditioner, Taylor, dot, norm, probe_vector
 from ..subproblem.lanczos import Lanczos, Noise
 from .accuracy import gradient_cancels, hidden_descent, step_is_small, typical_size
-from .rounding import clearly_indefinite
+from .rounding import clearly_indefinite, loss_scale
 
 DECREMENT_UNITS = 2.0  # rounding units of the loss
 X_UNITS = 4.0  # rounding units of x
@@ -57,7 +57,7 @@ class Decrement:
         unit = max(eps, oracle.accuracy**2)  # coarse products leave an error in the gradient, which counts squared
         self.level = max(level, DECREMENT_UNITS * unit * min(size, progress), eps * eps * min(progress, 1.0))
         self.level, self._ceiling, self._refined = min(self.level, ceiling), ceiling, False
-        slope = NOISE_UNITS * eps * math.sqrt(max(size, progress))
+        slope = NOISE_UNITS * eps * math.sqrt(loss_scale(oracle, taylor.point, progress))
         if self.damping < 1:
             self.noise = Noise(1 / CONDITION_PRECONDITIONED, slope / math.sqrt(max(self.damping, LEAST_ASSUMED)), 1.0)
         else:
@@ -153,7 +153,7 @@ def at_minimum(oracle: Oracle, point: Point, progress: float, start: Tensor | No
     settled = step_is_small(oracle, point.x, s, typical) and gradient_cancels(oracle, taylor, point.grad, typical)
     if not (settled or test.nothing_to_gain(value)):
         return False
-    if hidden_descent(oracle, taylor, metric, point, max(abs(point.loss), progress)) is not None:
+    if hidden_descent(oracle, taylor, metric, point, loss_scale(oracle, point, progress)) is not None:
         return False
     return oracle.convex or newton.curvature <= 0 or curvature_holds(oracle, taylor, s, newton.curvature, test.level)[0]
 

@@ -26,6 +26,7 @@ class Scaling:
     damping: float = 1.0
     trusted: bool = False
     current: bool = False
+    lifetime: int = sys.maxsize
     patience: int = sys.maxsize
     flat: Flat | None = None
 

@@ -40,7 +40,7 @@ class FacePreconditioning:
 
     def _build(self, point: Point) -> Metric:
         memory, allowance = self.memory, self._allowance + policy.ASSEMBLY_SHARE * self.memory.spent
-        rounding = policy.ROUNDING_SINGLE_DATA if self._single else policy.ROUNDING_DOUBLE
+        rounding = policy.ROUNDING
         damping = policy.DAMPING_SINGLE if self._single else policy.DAMPING_DOUBLE
         matrix, solve = self._matrices.matrix(point.memo, self._free, allowance), None
         factor: Factor | None = None

@@ -36,6 +36,7 @@ FIRST_ASSEMBLY = 20.0  # and the first assembled one: where the blocks miss cros
 EXACT_PRODUCTS = 2.0  # what a solve takes when the preconditioner is whole and new
 STALE_SHARE = 0.3  # of the products under a partial preconditioner, at most, is put down to its age
 AGE_POWER = 1 / 3  # and at most this power of the loss's relative change, which understates the curvature's
+FRESH = 1e-4  # until the loss has changed by this share, a new one would be no better
 SAVED_SHARE = 0.5  # and this share to its kind
 ASSEMBLY_SHARE = 2.0  # solves get harder as a run goes on, so assembly saves more products than there have been
 DEARER_STEP = 1.5  # a partial preconditioner whose steps cost this many times more eats its saving
@@ -45,8 +46,9 @@ LEAST_PATIENCE = 8
 DAMPING_DOUBLE = 1e-10
 DAMPING_SINGLE_GRAM = 1e-6
 DAMPING_SINGLE = 3e-4
-# The curvature that rounding can give to columns that depend on one another, if their statistics are in float64:
-ROUNDING_DOUBLE, ROUNDING_SINGLE_DATA = 2e-14, 1e-12
+# The curvature that rounding can give to columns that depend on one another, if their statistics are in float64.
+# It grows with the rows, since the errors of like terms add up. Data in float32 have the most.
+LEAST_ROUNDING, ROUNDING_PER_ROW, ROUNDING = 2e-14, 2e-17, 1e-12
 
 
 @dataclass
@@ -59,6 +61,7 @@ class PreconditionerMemory:
     factors: list[Factor] = field(default_factory=list)
     rest: Tensor | None = None  # P^-1 outside the blocks
     loss: float = 0.0  # where it was built
+    first_loss: float = math.inf  # and where the first one was
     waste: float = 0.0  # cost of the products lost to its age
     spent: float = 0.0  # cost of all the products under this kind
     factor_cost: float = 0.0  # of factoring the assembled Hessian, once its pattern has been seen
@@ -79,6 +82,7 @@ class Metric:
     patience: int
     flat: Flat | None = None
     current: bool = False
+    lifetime: int = sys.maxsize
 
 
 class Preconditioning:
@@ -109,12 +113,18 @@ class Preconditioning:
             positions = torch.arange(len(point.x), device=point.x.device)
             self._index = [block.entries(positions) for block in self._blocks.rows]
         if memory.layout != self._layout:
-            memory.spent = 0.0
+            memory.spent, memory.first_loss = 0.0, point.loss
             first = max([k for k in costs if k < ASSEMBLED and costs[k] <= FIRST_BUILD * product_cost], default=0)
             return self._try_assembly(point, FIRST_ASSEMBLY * product_cost) or self._build(first, point)
         kind = memory.kind
         aged = abs(memory.loss - point.loss) / (abs(point.loss) or 1.0)
-        lost = max(0.0, products - EXACT_PRODUCTS) if self._is_whole(kind) else min(STALE_SHARE, aged**AGE_POWER) * products
+        lost = (
+            max(0.0, products - EXACT_PRODUCTS)
+            if self._is_whole(kind)
+            else min(STALE_SHARE, aged**AGE_POWER) * products
+        )
+        if abs(memory.loss - point.loss) <= FRESH * min(abs(point.loss), memory.first_loss - point.loss):
+            lost = 0.0
         memory.waste += lost * self._steps[kind]
         memory.spent += products * self._steps[kind]
         richer = [other for other in self._richer(kind) if costs[other] <= _saved_share(other) * memory.spent]
@@ -160,7 +170,8 @@ class Preconditioning:
 
     def _dampings(self, single_gram: bool) -> tuple[float, float]:
         """For the rounding of the statistics alone, and for that of the gradient too."""
-        rounding = DAMPING_SINGLE_GRAM if single_gram else ROUNDING_SINGLE_DATA if self._single else ROUNDING_DOUBLE
+        summed = min(max(ROUNDING_PER_ROW * max(self._blocks.rows.values(), default=0), LEAST_ROUNDING), ROUNDING)
+        rounding = DAMPING_SINGLE_GRAM if single_gram else ROUNDING if self._single else summed
         return rounding, DAMPING_SINGLE if self._single else max(rounding, DAMPING_DOUBLE)
 
     def _build(self, wanted: int, point: Point) -> Metric:
@@ -251,7 +262,10 @@ class Preconditioning:
         double = in_double or (rest.mul if rest is not None and not factors else solver(factors, indices, rest))
         solve = double if x.dtype is torch.float64 else lambda v: double(v.double()).to(v.dtype)
         patience = self._patience(self._richer(memory.kind))
-        return Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, indices, len(x)))
+        metric = Metric(solve, memory.damping, self._trusted, patience, flat_part(factors, indices, len(x)))
+        if self._is_whole(memory.kind):
+            metric.lifetime = math.ceil(self._costs[memory.kind] / SAVED_SHARE / self._steps[memory.kind])
+        return metric
 
 
 def _tempered(diagonal: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ class Probed:
     flat: Flat | None
     trusted: bool = True
     current: bool = True
+    lifetime: int = sys.maxsize
     patience: int = sys.maxsize
 
 

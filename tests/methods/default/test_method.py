@@ -60,7 +60,7 @@ def test_the_safeguard_runs_with_estimated_constants_when_beta_falls_behind(monk
     A, b = data(n=40, d=6)
     f = lambda x: 0.01 * ((A @ x - b) / 0.01).logsumexp(0)
     problem = Known(f, 2, math.nan, minimiser(f, torch.zeros(6)))
-    opt, rows = trace(OptimalTensorOptimizer, problem, 100, torch.ones(6))
+    opt, rows = trace(OptimalTensorOptimizer, problem, 200, torch.full((6,), 3.0))
     check_invariant(problem, rows)
     assert opt.converged and sum(record.kind == "safeguard" for *_, record in rows[1:]) > 3
     first = [record.kind for *_, record in rows[1:]].index("safeguard")  # until then the loss looks linear

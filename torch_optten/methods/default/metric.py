@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...protocol import Flat, Preconditioner, Product
+from ...protocol import Flat, Preconditioner, Product, norm
 from ...subproblem.lanczos import Lanczos
 from ...subproblem.limited_memory import Pairs
 from ..accuracy import hidden_descent
@@ -19,6 +19,8 @@ USEFUL_PAIRS = 3  # a budget for fewer is better spent on the basis
 SLOW_SOLVE = 40  # products after which a solve without a preconditioner makes the scaling suspect
 ILL_POWER = 1 / 3  # a ratio of eigenvalues below this power of a rounding unit is ill-conditioned
 WEAK = 1e-3  # an eigenvalue below this suggests that a direction which the preconditioner took for flat is not
+PULLED_POWER = 0.4  # an error in them cannot explain a share of the gradient above this power of the damping
+NEAR = 1e-2  # share of the loss that is left to gain, at most, near the minimum
 FLAT_PRODUCTS = 32  # to find the true curvature of those directions
 LEAST_EARLY = 1.5  # far from the minimum, a curvature below this power of a rounding unit may be rounding itself
 FLATTER = 1e-4  # below this share of the curvature that the loss confirmed, a direction still counts as flat
@@ -44,6 +46,7 @@ class Amended:
     patience: int
     flat: Flat | None
     current: bool = False
+    lifetime: int = sys.maxsize
 
 
 class Metric:
@@ -73,6 +76,15 @@ class Metric:
         return oracle.max_pairs(point.x) >= USEFUL_PAIRS
 
     @property
+    def lifetime(self) -> int:
+        return sys.maxsize if self._own is None else self._own.lifetime
+
+    @property
+    def whole(self) -> bool:
+        """Whether a new preconditioner would be the Hessian itself."""
+        return self.lifetime < sys.maxsize
+
+    @property
     def below(self) -> Product | None:
         return None if self._own is None else self._own.solve
 
@@ -94,7 +106,7 @@ class Metric:
     def in_doubt(self, trial: Trial, final: bool) -> bool:
         """Whether the solve suggests a metric that no longer fits, or is about to end the run on an unproven one."""
         krylov, memory, eps = trial.krylov, self._memory, self._origin.oracle.eps
-        if final and self.learns:
+        if final and self.learns and (memory.added or not trial.test.read(krylov)[1]):
             return True
         if self._own is not None and (self._structured or memory.probing):
             return (final and not self._own.trusted) or krylov.h_norm > MISFIT or krylov.broken
@@ -110,15 +122,28 @@ class Metric:
     def soften(self, trial: Trial) -> bool:
         """If the solve met a weak direction among those taken for flat, note its curvature for the solves to come."""
         (oracle, point, taylor, *_), memory = self._origin, self._memory
-        if not self.learns and trial.krylov.values[0] >= WEAK:  # with pairs, a solve is too short to meet one
+        if not (self._pulled_along_flat(trial) if self.learns else trial.krylov.values[0] < WEAK):
             return False
         hidden = hidden_descent(oracle, taylor, self._own, point, self._origin.size)
         if hidden is None or hidden[1] < oracle.eps**LEAST_EARLY or hidden[1] * memory.softness > WEAK:
             return False
-        if self.learns and self._own is not None and hidden[1] > WEAK * max(self._own.damping, LEAST_ASSUMED):
+        if self.learns and hidden[1] > WEAK * self._assumed:
             return False
         memory.softness = max(memory.softness, 1 / hidden[1])
         return True
+
+    @property
+    def _assumed(self) -> float:
+        """The curvature that the preconditioner gave to its flat directions."""
+        return max(self._own.damping, LEAST_ASSUMED) if self._own is not None else 1.0
+
+    def _pulled_along_flat(self, trial: Trial) -> bool:
+        """With pairs, a solve is too short to meet a weak direction, but the gradient shows it."""
+        far = trial.krylov.g_norm > math.sqrt(NEAR * self._origin.size)  # there, flat directions come and go
+        if self._own is None or self._own.flat is None or far:
+            return False
+        least = self._own.damping**PULLED_POWER * self._assumed**0.5 * trial.krylov.g_norm
+        return norm(self._own.flat.reduce(self._origin.point.grad)) > least
 
     def renew(self, settle: bool) -> bool:
         """Take a metric built at this point, once; with `settle`, without the pairs. False if nothing changes."""

@@ -12,6 +12,7 @@ from ..rounding import loss_noise
 
 BURST = 10  # steps in one shortcut, unless they have cut the expected gain to
 ENOUGH = 1e-2  # this share of the first
+SLOW = 0.35  # a step that expects this share of the one before is slow; on exp(-t) the share is a half
 ARMIJO, WOLFE = 1e-2, 0.9  # shares of the first slope: that a step must gain, and that it may leave
 MAX_SEARCH, MAX_GROWTH, LEAST_KEPT, MOST_KEPT = 12, 10.0, 0.1, 0.9
 VISIBLE = (
@@ -19,18 +20,22 @@ VISIBLE = (
 )
 
 
-def descend(oracle: Oracle, point: Point, pairs: Pairs, below: Product | None, least: float) -> tuple[Point, bool]:
-    """A burst of L-BFGS steps: its end, and whether it faltered. Only the loss decides on each step.
+def descend(
+    oracle: Oracle, point: Point, pairs: Pairs, below: Product | None, least: float, late: float, most: int
+) -> tuple[Point, bool]:
+    """A burst of at most `most` L-BFGS steps: its end, and whether it faltered. Only the loss decides on each step.
 
-    It falters when a step fails, or is not expected to gain more than `least`.
+    It falters when a step fails, or is not expected to gain more than `least`; or than `late`, if it has become slow.
     """
-    first = None
-    for _ in range(BURST):
+    gains: list[float] = []
+    for _ in range(min(most, BURST)):
         direction = pairs.solver(below)(point.grad)
         slope = -dot(direction, point.grad)
-        if not max(least, VISIBLE * loss_noise(oracle, point)) < -slope / 2 < math.inf:
+        slow = bool(gains) and -slope / 2 > SLOW * gains[-1]
+        gains.append(-slope / 2)
+        if not max(least, late * slow, VISIBLE * loss_noise(oracle, point)) < gains[-1] < math.inf:
             return point, True
-        if slope > ENOUGH * (first := first or slope):
+        if gains[-1] < ENOUGH * gains[0]:
             break
         try:
             end = _search(oracle, point, direction, slope)

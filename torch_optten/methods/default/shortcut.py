@@ -8,7 +8,7 @@ from ..base import Sequence, Status
 from ..line_search import RESOLVED, LineSearch
 from ..no_minimum import follow_fading
 from ..rounding import loss_noise
-from .acceptance import MAX_TRIALS, attempt
+from .acceptance import LATE, MAX_TRIALS, attempt
 from .metric import Metric, MetricMemory
 from .quasi_newton import descend, learn
 from .saddle import escape_saddle
@@ -20,6 +20,7 @@ UNKNOWN = 0.0
 UNSETTLING = 1e4  # a step that gains this many times the rounding level shows that the end is not near after all
 FIRST_CAP, PREDICTED = 1, 0.02  # products of the first solve, and the error within which a model predicted its step
 RESTS = 3  # shortcuts of quasi-Newton steps alone, after a step that Newton's model did not predict
+TAIL = 1e-10  # smaller gains, as a share of the loss, are left to Newton's steps: only they tell if a minimum is ahead
 RITZ_SHARE = 0.7  # of the memory, at most, goes to the pairs of one solve
 CANCELLING = 10.0  # a loss this many times noisier than its size suggests comes from large terms that cancel
 # A last resort is a gradient step whose slope would use up the loss, or a quarter of that, and so on:
@@ -94,9 +95,10 @@ def take_shortcut(
                 outcome = outcome._replace(status=Status.STALLED, reason=UNSETTLED)
                 break
             if not memory.stagnant:
-                if metric.learns and not outcome.point.edited:
-                    outcome = _learn(origin, trial, outcome, metric, memory)
-                memory.settling &= outcome.decrease <= UNSETTLING * max(outcome.noise, trial.test.level)
+                learns = metric.learns and not outcome.point.edited
+                late = UNSETTLING * max(outcome.noise, trial.test.level)
+                memory.settling &= outcome.decrease <= max(late, oracle.eps**LATE * origin.size * metric.whole)
+                outcome = _learn(origin, trial, outcome, metric, memory) if learns else outcome
                 break
         if renew_metric():
             continue
@@ -114,11 +116,20 @@ def _without_products(origin: Origin, metric: Metric, memory: ShortcutMemory) ->
     """Quasi-Newton steps alone, while Newton's model is not worth a solve. It is again as soon as they falter."""
     if not (memory.rests and memory.added and metric.learns):
         return None
-    oracle, point, before = origin.oracle, origin.point, origin.oracle.work
-    end, faltered = descend(oracle, point, memory, metric.below, origin.tolerance)
-    memory.products = oracle.work - before
-    memory.rests = 0 if faltered else memory.rests - 1
+    point, memory.products = origin.point, 0
+    end = _burst(origin, point, metric, memory, origin.tolerance)
     return None if end is point else Outcome(end, decrease=point.loss - end.loss, noise=origin.line.noise)
+
+
+def _burst(origin: Origin, point: Point, metric: Metric, memory: ShortcutMemory, least: float) -> Point:
+    """It ends when a new factor of the Hessian would have cost less. If it falters, such a factor goes on alone."""
+    oracle, size = origin.oracle, min(abs(point.loss), origin.progress)
+    before, least, late = oracle.work, max(least, TAIL * size), oracle.eps**LATE * size * metric.whole
+    end, faltered = descend(oracle, point, memory, metric.below, least, late, metric.lifetime)
+    memory.products += oracle.work - before
+    memory.rests = 0 if faltered else max(memory.rests - 1, 0)
+    memory.settling |= faltered and metric.whole
+    return end
 
 
 def _learn(origin: Origin, trial: Trial, outcome: Outcome, metric: Metric, memory: ShortcutMemory) -> Outcome:
@@ -135,12 +146,11 @@ def _learn(origin: Origin, trial: Trial, outcome: Outcome, metric: Metric, memor
             memory.add_pair(s, y, capacity)
     learn(oracle, memory, origin.point, outcome.point, metric.below)
     predicted = abs(outcome.decrease - trial.solution.decrease) <= PREDICTED * trial.solution.decrease
-    before, end, faltered = oracle.work, outcome.point, True
+    end, memory.rests = outcome.point, 0
     if memory.added and not outcome.faded:
-        end, faltered = descend(oracle, end, memory, metric.below, max(trial.test.level, origin.tolerance))
+        memory.rests = 0 if predicted else 1 + RESTS
+        end = _burst(origin, end, metric, memory, max(trial.test.level, origin.tolerance))
     memory.cap = max(memory.cap, 2 * size + 2) if predicted or end is outcome.point else max(FIRST_CAP, memory.cap // 4)
-    memory.rests = 0 if predicted or faltered else RESTS
-    memory.products += oracle.work - before
     return outcome._replace(point=end, decrease=outcome.decrease + outcome.point.loss - end.loss)
 
 

@@ -146,7 +146,7 @@ def _unsettled(origin: Origin, trial: Trial, doubts: Doubts, stepped: Outcome, e
             return stepped
     if settled:
         return None
-    if doubts.refinements >= MAX_REFINEMENTS:
+    if doubts.refinements >= MAX_REFINEMENTS or (doubts.stagnant and value > doubts.ceiling):
         return stepped._replace(status=Status.STALLED, reason=UNSETTLED)
     doubts.ceiling, doubts.refinements = min(doubts.ceiling, value) / FINER, doubts.refinements + 1
     return stepped._replace(status=Status.RUNNING, reason="")

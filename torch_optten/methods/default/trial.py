@@ -11,7 +11,7 @@ from ...protocol import Oracle, Point, Preconditioner, Taylor, norm
 from ...subproblem.lanczos import Lanczos, Solution
 from ..base import Status
 from ..line_search import LineSearch
-from ..rounding import clearly_indefinite
+from ..rounding import clearly_indefinite, loss_scale
 from ..stopping import Decrement
 
 FORCING = 0.1  # the loosest relative residual of a solve
@@ -34,7 +34,7 @@ class Origin(NamedTuple):
     @property
     def size(self) -> float:
         """The scale of the loss."""
-        return max(abs(self.point.loss), self.progress)
+        return loss_scale(self.oracle, self.point, self.progress)
 
 
 class Outcome(NamedTuple):
