@@ -60,11 +60,16 @@ def test_the_safeguard_runs_with_estimated_constants_when_beta_falls_behind(monk
     A, b = data(n=40, d=6)
     f = lambda x: 0.01 * ((A @ x - b) / 0.01).logsumexp(0)
     problem = Known(f, 2, math.nan, minimiser(f, torch.zeros(6)))
-    opt, rows = trace(OptimalTensorOptimizer, problem, 200, torch.full((6,), 3.0))
-    check_invariant(problem, rows)
-    assert opt.converged and sum(record.kind == "safeguard" for *_, record in rows[1:]) > 3
-    first = [record.kind for *_, record in rows[1:]].index("safeguard")  # until then the loss looks linear
-    assert all(record.beta >= record.schedule * (1 - 1e-12) > 0 for *_, record in rows[1 + first : -2])
+    records = []
+    for start in (-1.0, 0.5, 1.0, 2.0, 3.0):
+        opt, rows = trace(OptimalTensorOptimizer, problem, 200, torch.full((6,), start))
+        check_invariant(problem, rows)
+        assert opt.converged
+        assert start != 1 or all(record.beta >= record.schedule * (1 - 1e-12) for *_, record in rows[1:-2])
+        records += [record for *_, record in rows[1:-2]]
+    behind = [record for record in records if record.beta < record.schedule * (1 - 1e-12)]
+    assert sum(record.kind == "safeguard" and record.schedule > 0 for record in records) > 5 * 3
+    assert all(record.inner_iterations > 0 for record in behind)  # only where its step was given up
 
 
 def test_with_estimated_constants_the_safeguard_keeps_to_its_share_of_the_work(monkeypatch):

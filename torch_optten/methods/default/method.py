@@ -58,7 +58,9 @@ class DefaultMethod(Method):
                 done = self._safeguard(oracle, done)
             memory.credit -= oracle.work - before
             memory.price = oracle.work - before if done.inner_iterations else memory.price
-        done, memory.stage = done._replace(schedule=self._schedule()), memory.stage + 1
+        failed = self._rationed and done.inner_iterations > 0 and done.kind == "shortcut"
+        done = done._replace(schedule=self._schedule(behind=failed))
+        memory.stage += not failed
         return self._with_tolerance(done)
 
     @property
