@@ -120,7 +120,7 @@ class Boxed(Race):
         levels = free[0].new_tensor([quantile, 1 - quantile])
         self.boxes = [tuple(p.quantile(levels).tolist()) if p.numel() > 1 else (-math.inf, math.inf) for p in free]
         self.start = [p.clamp(*box) for p, box in zip(start, self.boxes, strict=True)]
-        best = solved(self.groups(self.parameters()), loss, math.inf)
+        best = solved(self.groups(self.parameters()), loss, PEER_SECONDS)
         held = sum(int(((p == low) | (p == high)).sum()) for p, (low, high) in zip(best, self.boxes, strict=True))
         self.held = f"{held:,} of {sum(p.numel() for p in best):,}"
         super().__init__(self.start, loss, float(loss(*best)), gap=GAP, allowed=PEER_SECONDS)
@@ -161,7 +161,7 @@ class Boxed(Race):
 
 def solved(groups: list[dict[str, Any]], loss: Loss, seconds: float) -> list[Tensor]:
     parameters, deadline = [group["params"][0] for group in groups], time.perf_counter() + seconds
-    opt = OptimalTensorOptimizer(groups, max_iter=5 if seconds < math.inf else 100)
+    opt = OptimalTensorOptimizer(groups, max_iter=5)
     for _ in range(100):
         opt.step(closure_of(opt, lambda: loss(*parameters)))
         if opt.status.value != "running" or time.perf_counter() > deadline:

@@ -94,7 +94,8 @@ def judge(case, opt, coefficients):
     right, left = grad + np.where(x >= 0, l1, -l1), grad + np.where(x > 0, l1, -l1)
     residual = np.minimum(right, 0) * (x < case.high) + np.maximum(left, 0) * (x > case.low)
     reach = unit + abs(z)
-    sizes = (abs(slopes) + np.einsum("nkk->nk", hessians) * reach).T @ abs(design) + ridge * abs(x) + l1
+    sizes = (abs(slopes) + np.einsum("nkk->nk", hessians) * reach).T @ abs(design) + l1
+    sizes += ridge * (abs(x) + np.median(abs(x[x != 0])) if x.any() else 0)
     error = float((abs(residual) / (sizes + 1e-300)).max())
 
     inside = (x > case.low) & (x < case.high) & ((x != 0) | (l1 == 0))

@@ -94,12 +94,12 @@ class Constraints:
         within = (x > self.box.low) & (x < self.box.high)
         return within if off_kink is None else within & off_kink
 
-    def face(self, x: Tensor, grad: Tensor) -> Face:
-        """It holds the coordinates that are inside, and those that the gradient pulls off a bound or a kink."""
-        residual = self.residual(x, grad)
-        free = (self.inside(x) | (residual != 0)).nonzero()[:, 0]
+    def face(self, x: Tensor, grad: Tensor | None = None) -> Face:
+        """It holds the coordinates that are inside, and those that `grad` pulls off a bound or a kink."""
+        residual = None if grad is None else self.residual(x, grad)
+        free = (self.inside(x) if residual is None else self.inside(x) | (residual != 0)).nonzero()[:, 0]
         own, z = self.take(free), x[free]
-        signs = torch.where(z == 0, -residual[free], z).sign_()
+        signs = (z if residual is None else torch.where(z == 0, -residual[free], z)).sign()
         return Face(free, *own.orthant(signs), torch.zeros_like(z) if own.l1 is None else own.l1 * signs)
 
     def orthant(self, signs: Tensor) -> Box:
@@ -119,20 +119,25 @@ class Constraints:
         linear = dot(slope, y - x)
         if self.l1 is None:
             return linear
-        signs = at.sign()
-        return linear + dot(self.l1, (y.abs() - signs * y) - (x.abs() - signs * x))
+        other = y if grad_y is None else x  # the gradient has the penalty's slope, which is right until a sign changes
+        turned = dot(self.l1, other.abs().addcmul_(at.sign(), other, value=-1))
+        return linear + turned if grad_y is None else linear - turned
 
 
 class Submatrix(Protocol):
     """The Hessian on some coordinates, or an estimate of it, in float64 on the CPU."""
 
-    exact: bool
+    whole: bool  # it has all the terms, with their cross terms
+    sampled: bool  # from some of the rows
     price: float  # of building it, in products
     factor_price: float  # and of factoring it once
 
     def diagonal(self) -> np.ndarray: ...
 
     def add_diagonal(self, added: np.ndarray) -> None: ...
+
+    def amend(self, factor: float, gained: np.ndarray, lost: np.ndarray) -> None:
+        """B becomes  factor (B - lost lost^T) + gained gained^T.  A sparse one is only scaled."""
 
     def times(self, V: np.ndarray) -> np.ndarray:
         """B V, for a vector or a matrix."""
@@ -142,7 +147,7 @@ class Submatrix(Protocol):
 
 
 class SmoothOracle(Oracle, Protocol):
-    """That of one face. A point beyond the face is moved onto it."""
+    """That of one face. A step that would leave the face ends at its edge."""
 
     blocked: Tensor | None  # the coordinates that its first step would have moved outwards from the very edge
 
@@ -152,14 +157,21 @@ class ConstrainedOracle(Oracle, Protocol):
 
     constraints: Constraints
 
+    @property
+    def averages(self) -> bool:
+        """Whether the structure gives some term only a mean curvature, so that a matrix from it stays an estimate."""
+
     def diagonal(self, point: Point) -> Tensor | None:
         """Of the Hessian, roughly, if the loss's structure gives it."""
 
     def submatrix(self, point: Point, index: Tensor, allowance: float) -> Submatrix | None:
         """None if a step with it would cost more than `allowance` products."""
 
-    def on_face(self, point: Point, face: Face, allowance: float) -> tuple[SmoothOracle, Point]:
-        """The smooth problem in the free coordinates, and `point` in those. Each point's `memo` is the whole one."""
+    def on_face(self, point: Point, face: Face, allowance: float, recent: bool = False) -> tuple[SmoothOracle, Point]:
+        """The smooth problem in the free coordinates, and `point` in those. Each point's `memo` is the whole one.
+
+        With `recent`, the latest submatrix may serve as its first preconditioner.
+        """
 
 
 def same_constraints(a: Constraints | None, b: Constraints | None) -> bool:

@@ -171,7 +171,7 @@ def _audit(oracle: EngineOracle, method: Method) -> None:
     if vanished(point, method.sequence.progress, AUDIT_FLOOR * math.sqrt(oracle.accuracy)):
         return
     before = oracle.counts.hvps
-    if isinstance(oracle, BoxOracle):  # only on a face is the loss smooth
+    if isinstance(oracle, BoxOracle) and not oracle.convex:  # only on a face is the loss smooth
         face = oracle.constraints.face(point.x, point.grad)
         sound = not len(face.free) or audit(*oracle.on_face(point, face, 0.0), order=2)
     else:

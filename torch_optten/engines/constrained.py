@@ -34,6 +34,10 @@ class BoxOracle(EngineOracle):
         point.edited |= inside is not x
         return point
 
+    @property
+    def averages(self) -> bool:
+        return self.matrices is not None and not self.matrices.exact
+
     def precondition(self, summary: Summary, source: Source, memory: PreconditionerMemory) -> None:
         self.matrices, self.gradient_cost = Submatrices(summary, source, memory, self.ranks), summary.product_cost
 
@@ -45,12 +49,15 @@ class BoxOracle(EngineOracle):
 
     def submatrix(self, point: Point, index: Tensor, allowance: float) -> Submatrix | None:
         taylor = self.expand(point)
+        if self.matrices is not None:
+            self.matrices.keep(index, None)
         most = min(MAX_PROBED, PROBING_SHARE * allowance, taylor.max_products(0) // 2)
         may_probe = len(index) <= most and self.consistent and self.engine.level < Level.FINITE_DIFFERENCES
         if self.matrices is not None and (self.matrices.exact or not may_probe) and not self._short_of_calls():
             with self.counts.profile(Phase.PRECONDITIONER):
-                matrix = self.matrices.matrix(point, index, allowance)
+                matrix = self.matrices.matrix(point, index, allowance, partial=self.constraints.l1 is not None)
             if matrix is not None:
+                self.matrices.keep(index, matrix)
                 return matrix
         if not may_probe:
             return None
@@ -58,11 +65,14 @@ class BoxOracle(EngineOracle):
         H = torch.stack(rows).cpu().double().numpy()
         return DenseSubmatrix((H + H.T) / 2, True, len(index), 0.0)
 
-    def on_face(self, point: Point, face: Face, allowance: float) -> tuple[FaceOracle, Point]:
+    def on_face(self, point: Point, face: Face, allowance: float, recent: bool = False) -> tuple[FaceOracle, Point]:
         shared = {item.name: getattr(self, item.name) for item in fields(EngineOracle) if item.init}
         shared.update(engine=_FaceEngine(self.engine, face.free), preconditioning=None)
         if self.matrices is not None:
-            shared["preconditioning"] = FacePreconditioning(self.matrices, face.free, allowance, self.convex, self.eps)
+            given = self.matrices.latest(face.free) if recent else None
+            shared["preconditioning"] = FacePreconditioning(
+                self.matrices, face.free, allowance, self.convex, self.eps, given
+            )
         oracle = FaceOracle(**shared, whole=self, x=point.x, face=face)
         return oracle, oracle.restricted(point)
 
@@ -95,9 +105,13 @@ class FaceOracle(EngineOracle):
     blocked: Tensor | None = None  # those that the first step would have moved out of the face from its very edge
 
     def evaluate(self, x: Tensor) -> Point:
-        if self.blocked is None:
-            start = self.x[self.face.free]
-            self.blocked = torch.where(x < start, start == self.face.low, (x > start) & (start == self.face.high))
+        """A step that leaves the face ends at its edge. To bend it there would spoil one along a narrow valley."""
+        inside, start = x.clamp(self.face.low, self.face.high), self.x[self.face.free]
+        outside = inside != x
+        self.blocked = outside & (inside == start) if self.blocked is None else self.blocked
+        if bool((crossing := outside & (inside != start)).any()):
+            shares = torch.where(crossing, (inside - start) / (x - start), 1.0)
+            x = torch.where(shares == shares.min(), x, torch.lerp(start, x, shares.min()))
         return self.projected(x)
 
     def projected(self, x: Tensor) -> Point:

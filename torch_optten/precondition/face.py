@@ -18,7 +18,17 @@ from .submatrix import DenseSubmatrix, Submatrices
 class FacePreconditioning:
     """As `Preconditioning`. A matrix is built if `allowance` and the products on this face have paid for it."""
 
-    def __init__(self, matrices: Submatrices, free: Tensor, allowance: float, trusted: bool, eps: float) -> None:
+    def __init__(
+        self,
+        matrices: Submatrices,
+        free: Tensor,
+        allowance: float,
+        trusted: bool,
+        eps: float,
+        given: DenseSubmatrix | None,
+    ) -> None:
+        """A `given` matrix is from a point close by."""
+        self._given = given
         self._matrices, self._free, self._allowance, self._trusted = matrices, free, allowance, trusted
         self._single = eps > torch.finfo(torch.float64).eps
         self.memory, self.product_cost = matrices.memory, matrices.product_cost
@@ -28,8 +38,8 @@ class FacePreconditioning:
     def at(self, point: Point, products: int, refresh: bool) -> Metric | None:
         memory = self.memory
         if memory.layout != self._layout:
-            memory.spent = 0.0
-            return self._build(point)
+            memory.spent, given, self._given = 0.0, None if refresh else self._given, None
+            return self._build(point, given)
         memory.spent += products
         memory.waste += max(0.0, products - policy.EXACT_PRODUCTS)
         if refresh:
@@ -38,14 +48,13 @@ class FacePreconditioning:
             return self._build(point)
         return self._metric(point)
 
-    def _build(self, point: Point) -> Metric:
+    def _build(self, point: Point, given: DenseSubmatrix | None = None) -> Metric:
         memory, allowance = self.memory, self._allowance + policy.ASSEMBLY_SHARE * self.memory.spent
-        rounding = policy.ROUNDING
         damping = policy.DAMPING_SINGLE if self._single else policy.DAMPING_DOUBLE
-        matrix, solve = self._matrices.matrix(point.memo, self._free, allowance), None
+        matrix, solve = given or self._matrices.matrix(point.memo, self._free, allowance), None
         factor: Factor | None = None
         if isinstance(matrix, DenseSubmatrix):
-            factor = assembled.dense_factor(torch.from_numpy(matrix.B).to(point.x.device), rounding, damping)
+            factor = assembled.dense_factor(torch.from_numpy(matrix.B).to(point.x.device), policy.ROUNDING, damping)
         elif matrix and (found := assembled.sparse_factor(matrix.B, matrix.ordering, policy.DAMPING_DOUBLE, damping)):
             factor, solve = found[0], assembled.on_tensors(found[1])
         if factor is None or matrix is None:
@@ -54,9 +63,11 @@ class FacePreconditioning:
             memory.solve_cost = allowance / policy.ASSEMBLY_SHARE  # the products after which to build again
         else:
             memory.kind, memory.factors, memory.rest = policy.ASSEMBLED, [factor], None
-            memory.solve_cost = (matrix.price + matrix.factor_price) / (1 if matrix.exact else policy.STALE_SHARE)
+            memory.solve_cost = (matrix.price + matrix.factor_price) / (
+                1 if matrix.whole and not matrix.sampled else policy.STALE_SHARE
+            )
         memory.layout, memory.damping, memory.waste, memory.loss = self._layout, damping, 0.0, point.loss
-        self._built_at = point.x
+        self._built_at = None if given else point.x
         return self._metric(point, solve)
 
     def _metric(self, point: Point, in_double: Product | None = None) -> Metric:

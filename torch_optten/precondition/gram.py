@@ -116,10 +116,10 @@ def weighted_gram(matrix: Matrix, index: Tensor | None, D: Tensor, links: Tensor
                 centre[0] = 0
             block -= centre
         block = block if count == 1 else block.contiguous()
-        more = torch.stack([_outer(block * weights, block) for weights in D[:, part].to(dtype)])
+        more = torch.stack([outer(block * weights, block) for weights in D[:, part].to(dtype)])
         if links is not None:
             wide = (links[:, None, part].to(dtype) * block).flatten(0, 1)
-            own, more = more, _outer(wide, wide).neg_().unsqueeze(0)
+            own, more = more, outer(wide, wide).neg_().unsqueeze(0)
             more.view(count, size, count, size).diagonal(dim1=0, dim2=2).copy_(own.permute(1, 2, 0))
         gram = more.double() if gram is None else gram.add_(more)
     assert gram is not None
@@ -131,12 +131,12 @@ def weighted_gram(matrix: Matrix, index: Tensor | None, D: Tensor, links: Tensor
     return gram
 
 
-def _outer(A: Tensor, B: Tensor) -> Tensor:
+def outer(A: Tensor, B: Tensor, halved_from: int = HALVED_FROM) -> Tensor:
     """A B^T, which is known to be symmetric."""
     size, rows = A.shape
-    if size >= HALVED_FROM:
+    if size >= halved_from:
         out, half = A.new_empty(size, size), size // 2
-        out[:half], out[half:, half:] = A[:half] @ B.T, _outer(A[half:], B[half:])
+        out[:half], out[half:, half:] = A[:half] @ B.T, outer(A[half:], B[half:], halved_from)
         out[half:, :half] = out[:half, half:].T
         return out
     if rows < 4096 or rows < 32 * size:

@@ -1,6 +1,8 @@
 """The Hessian on a working set, as a dense or a sparse matrix, and the choice of how to build it."""
 
+import dataclasses
 import math
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,7 @@ from ..constraints import Solve
 from ..matrices import cost
 from ..protocol import Point
 from ..ranks import Ranks
+from ..structure.layer import Layer
 from ..structure.objective import Objective
 from . import sparse_factor, working_set
 from .equilibration import term_curvature
@@ -28,15 +31,20 @@ ENTRIES_PER_PRODUCT = 50.0  # at least so many entries of a working set are summ
 @dataclass
 class DenseSubmatrix:
     B: np.ndarray
-    exact: bool
+    whole: bool
     price: float
     factor_price: float
+    sampled: bool = False
 
     def diagonal(self) -> np.ndarray:
         return self.B.diagonal().copy()
 
     def add_diagonal(self, added: np.ndarray) -> None:
-        self.B[np.diag_indices(len(added))] += added
+        self.B.flat[:: len(added) + 1] += added
+
+    def amend(self, factor: float, gained: np.ndarray, lost: np.ndarray) -> None:
+        left, right = torch.from_numpy(np.stack([gained, -factor * lost])), torch.from_numpy(np.stack([gained, lost]))
+        torch.from_numpy(self.B).addmm_(left.T, right, beta=factor)
 
     def times(self, V: np.ndarray) -> np.ndarray:
         return self.B @ V if len(V) <= SMALL else (torch.from_numpy(self.B) @ torch.from_numpy(V)).numpy()
@@ -59,15 +67,19 @@ class DenseSubmatrix:
 class SparseSubmatrix:
     B: Any
     ordering: sparse_factor.Ordering
-    exact: bool
+    whole: bool
     price: float
     factor_price: float
+    sampled: bool = False
 
     def diagonal(self) -> np.ndarray:
         return self.B.diagonal()
 
     def add_diagonal(self, added: np.ndarray) -> None:
         self.B = self.B + scipy.sparse.diags(added, format="csr")
+
+    def amend(self, factor: float, gained: np.ndarray, lost: np.ndarray) -> None:
+        self.B = self.B * factor
 
     def times(self, V: np.ndarray) -> np.ndarray:
         return self.B @ V
@@ -89,6 +101,8 @@ class Submatrices:
         self._summary, self._assembly, self._source, self._ranks = summary, summary.assembly, source, ranks
         self.memory, self.product_cost, self.budget = memory, summary.product_cost, summary.assembly.budget
         self.exact = summary.assembly.exact  # the richest matrix is the Hessian itself
+        self._columns = weakref.WeakKeyDictionary[Layer, working_set.LayerColumns]()
+        self._kept: tuple[Tensor, DenseSubmatrix | SparseSubmatrix] | None = None
 
     def diagonal(self, point: Point) -> Tensor:
         """In float64."""
@@ -106,16 +120,33 @@ class Submatrices:
 
         return self._ranks.mean(local, len(point.x), point.x.device)
 
-    def matrix(self, point: Point, index: Tensor, allowance: float) -> DenseSubmatrix | SparseSubmatrix | None:
-        """The richest one with which a step costs at most `allowance`."""
-        if not self._summary.separable and (whole := self._assembled(point, index, allowance)) is not None:
-            return whole
+    def matrix(
+        self, point: Point, index: Tensor, allowance: float, partial: bool = True
+    ) -> DenseSubmatrix | SparseSubmatrix | None:
+        """The richest one with which a step costs at most `allowance`. Without `partial`, none that leaves out
+        cross terms which the structure knows.
+        """
+        if not self._summary.separable:
+            whole = self._assembled(point, index, allowance)
+            if whole is not None or (self.exact and not partial):
+                return whole
         factor_price = self.factor_price(len(index))
         price = self._layers_price(len(index))
         if not self._summary.blocks.rows or price + USUAL_SOLVES * factor_price > allowance:
             return None
         H, all_rows = self._by_layers(point, index)
-        return DenseSubmatrix(H, self.exact and self._summary.separable and all_rows, price, factor_price)
+        return DenseSubmatrix(H, self.exact and self._summary.separable, price, factor_price, not all_rows)
+
+    def keep(self, index: Tensor, matrix: DenseSubmatrix | SparseSubmatrix | None) -> None:
+        """A copy, since the steps amend theirs."""
+        self._kept = None if matrix is None else (index, dataclasses.replace(matrix, B=matrix.B.copy()))
+
+    def latest(self, free: Tensor) -> DenseSubmatrix | None:
+        """The block of the kept matrix, if it is dense and has all these coordinates."""
+        if self._kept is None or not isinstance(matrix := self._kept[1], DenseSubmatrix):
+            return None
+        places = np.flatnonzero(np.isin(self._kept[0].cpu().numpy(), free.cpu().numpy()))
+        return dataclasses.replace(matrix, B=matrix.B[np.ix_(places, places)]) if len(places) == len(free) else None
 
     def factor_price(self, size: int) -> float:
         return sparse_factor.dense_ordering(size, self.budget).cost / self.product_cost
@@ -137,7 +168,12 @@ class Submatrices:
                 for term, whole in _curvatures(engine, there):
                     curvatures = term.layer.layer_curvatures(whole, diagonal)
                     for layer, curvature in zip(term.layer.layers, curvatures, strict=True):
-                        total[0] += not working_set.add_layer(layer, curvature, index, len(x), H)
+                        columns = self._columns.get(layer)
+                        if columns is None or not torch.equal(columns.index, index):
+                            columns = self._columns[layer] = working_set.LayerColumns(layer, index, len(x))
+                        columns.add(curvature, H)
+                        if not columns.all_rows:
+                            total[0] = 1
                 H.diagonal().add_(diagonal[index])
 
             self._source(point, visit)

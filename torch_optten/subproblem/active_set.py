@@ -7,28 +7,21 @@ active set method of Hungerlaender and Rendl (2015). Where that fails to lower t
 step takes over, which always does.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ..constraints import Solve
-
-ROUNDING = 1e-14  # share of its terms that a slope must exceed to release a coordinate
-
-
-class Hessian(Protocol):
-    def times(self, V: np.ndarray) -> np.ndarray: ...
-
-    def solver(self, free: np.ndarray) -> Solve | None: ...
+from ..constraints import Submatrix
 
 
 class Quadratic(NamedTuple):
-    B: Hessian
+    B: Submatrix
     x: np.ndarray
     g: np.ndarray
     low: np.ndarray
     high: np.ndarray
     l1: np.ndarray
+    rounding: float  # share of its terms that a slope must exceed to release a coordinate
 
 
 class NotConvex(Exception):
@@ -55,14 +48,18 @@ def minimise(model: Quadratic, max_solves: int) -> np.ndarray:
             continue
         step, solves = _newton(model.B, q, face.free, face.slope), solves + 1
         z, crossed = _projected(y + step, face)
-        if bold and crossed.any():
-            z, crossed, count = _shrunk(model, face, z, crossed, max_solves - solves)
-            solves += count
-            bold = _change(model, y, q, z) < 0
-            crossed = crossed if bold else face.free
         solved = not crossed.any()
+        if bold and not solved:
+            z, left, count = _shrunk(model, face, z, crossed, max_solves - solves)
+            solves, bold = solves + count, _change(model, y, q, z) < 0
+            solved = bold and not left.any()
         if not (solved or bold):
-            z = _search(model, face, y, q, step)
+            while (outwards := crossed & (y == np.where(step > 0, face.high, face.low))).any() and solves < max_solves:
+                face = face._replace(free=face.free & ~outwards)  # they have only just joined, and turn back at once
+                step, solves = _newton(model.B, q, face.free, face.slope), solves + 1
+                z, crossed = _projected(y + step, face)
+            solved = not crossed.any()
+            z = z if solved else _search(model, face, y, q, step)
         if solved and not _change(model, y, q, z) < 0:  # only rounding is left
             break
         y, q = z, _gradient(model, z)
@@ -80,12 +77,12 @@ def _change(model: Quadratic, y: np.ndarray, q: np.ndarray, z: np.ndarray) -> fl
 
 def _face(model: Quadratic, y: np.ndarray, q: np.ndarray, release: bool) -> tuple[_Face, bool]:
     """The face of y and, with `release`, of the coordinates that the slope pulls off it. Also whether there are any."""
-    _, _, g, low, high, l1 = model
+    _, _, g, low, high, l1, rounding = model
     kinked, signs = l1 > 0, np.sign(y)
     free = (y > low) & (y < high) & ~(kinked & (y == 0))
     entering = False
     if release:
-        pull, level = q + l1 * signs, l1 * (y == 0) + ROUNDING * (np.abs(g) + l1)
+        pull, level = q + l1 * signs, l1 * (y == 0) + rounding * (np.abs(g) + l1)
         released = ~free & (((pull < -level) & (y < high)) | ((pull > level) & (y > low)))
         free, signs, entering = free | released, np.where(y == 0, -np.sign(pull), signs), bool(released.any())
     low = np.where(kinked & (signs > 0), np.maximum(low, 0), low)
@@ -93,7 +90,7 @@ def _face(model: Quadratic, y: np.ndarray, q: np.ndarray, release: bool) -> tupl
     return _Face(free, low, high, l1 * signs), entering
 
 
-def _newton(B: Hessian, q: np.ndarray, free: np.ndarray, slope: np.ndarray) -> np.ndarray:
+def _newton(B: Submatrix, q: np.ndarray, free: np.ndarray, slope: np.ndarray) -> np.ndarray:
     step, positions = np.zeros_like(q), np.flatnonzero(free)
     if len(positions):
         solve = B.solver(positions)

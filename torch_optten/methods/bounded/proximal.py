@@ -1,7 +1,6 @@
 """Proximal Newton steps. They find the face that the minimum lies on, and come close to it.
 
-Each step minimises a model under the bounds and kinks. Unless the model is the Hessian at that very point, a limited
-memory then corrects the step on the coordinates that the model left free.
+Each step minimises a quadratic model under the bounds and kinks, and searches along the way there.
 """
 
 import contextlib
@@ -12,14 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints import Box, ConstrainedOracle, Constraints
-from ...protocol import OutOfEvaluations, Point, dot
-from ...subproblem.limited_memory import Pairs
+from ...constraints import ConstrainedOracle, Constraints
+from ...protocol import OutOfEvaluations, Point
 from ..line_search import MAX_EXTENSIONS, MAX_GROWTH, OVERREACH, RESOLVED, VISIBLE, LineSearch, interpolated
-from .models import Block, Model
+from ..rounding import LOSS_UNITS
+from .models import Model
 
 ACCEPT = 0.01  # share of the first slope that a step must gain
 MAX_TRIALS, LEAST_KEPT, MOST_KEPT = 40, 0.1, 0.5  # a rejected step shrinks to between these shares
+FAST = 0.05  # share of the previous step's gain, up to which a model converges as fast as a new one would pay for
 SHORT_NEWTON, SHORT_SECANT = 0.2, 0.7  # a step that leaves this share of its slope is worth lengthening
 
 
@@ -42,59 +42,59 @@ class Descent(NamedTuple):
     decrease: float = 0.0
     latest: float = 0.0  # what the last step gained, or 0 if it failed
     steady: int = 0  # steps in a row, up to the last, that stayed on one face
+    exhausted: bool = False  # the next step would gain less than the loss can show
 
 
-def descend(space: Subspace, point: Point, model: Model, pairs: Pairs, steps: int, exact: bool) -> Descent:
-    """Up to so many steps with one model, which is `exact` for the first of them or not."""
-    done, constraints, capacity = Descent(point), space.constraints, space.oracle.max_pairs(space.of(point)[0])
-    for count in range(steps):
-        start, (x, grad) = done.point, space.of(done.point)
-        g = constraints.smooth_gradient(x, grad)
-        y = model.minimiser(x, g, pairs.gamma)
-        if y is None:
-            return done._replace(latest=0.0)
-        free, edges = constraints.inside(y), _edges(constraints, y)
-        block = model.block(free) if steps > 1 or pairs.added else None
-        targets = [y] if block is None or not pairs.added else [_corrected(x, y, free, block, pairs), y]
-        line, found = LineSearch(space.oracle, start), None
+class Plan(NamedTuple):
+    """How long one model is used."""
+
+    steps: int
+    exact: bool = False  # it is the Hessian at the first of them
+    most: int = 0  # steps, for as long as they converge fast and have gained no more than `close` in all
+    close: float = 0.0
+
+
+def descend(space: Subspace, point: Point, model: Model, plan: Plan) -> Descent:
+    done, constraints = Descent(point), space.constraints
+    x, grad = space.of(point)
+    g, inside = constraints.smooth_gradient(x, grad), constraints.inside(x)
+    for count in range(max(plan.steps, plan.most)):
+        proposal, line, found = model.propose(x, g), LineSearch(space.oracle, done.point), None
+        short = SHORT_NEWTON if plan.exact and not count else SHORT_SECANT
         with contextlib.suppress(OutOfEvaluations) if count else contextlib.nullcontext():
-            for target in targets:
-                path = _path(x, y, target, free, edges)
-                short = SHORT_NEWTON if exact and not count else SHORT_SECANT
-                if (found := _search(space, start, line, path, short)) is not None:
+            for target in [target for target in reversed(proposal or ()) if target is not None]:
+                assert proposal is not None
+                path = _path(constraints, x, proposal.minimiser, target)
+                if (found := _search(space, done.point, line, path, short)) is not None:
                     break
         if found is None:
-            return done._replace(latest=0.0)
-        (end, decrease), (z, grad_z) = found, space.of(found[0])
-        steady = torch.equal(constraints.inside(x), constraints.inside(z)) and torch.equal(free, constraints.inside(z))
-        done = Descent(end, done.decrease + decrease, decrease, (done.steady + 1) * steady)
-        if decrease <= line.noise:
+            return done._replace(latest=0.0, exhausted=True)
+        (end, decrease), (z, grad) = found, space.of(found[0])
+        before, inside = inside, constraints.inside(z)
+        steady, rate = (done.steady + 1) * torch.equal(before, inside), decrease / done.latest if count else 0.0
+        exhausted = decrease <= line.noise or (
+            bool(plan.most) and steady > 1 and rate * decrease <= line.noise / LOSS_UNITS
+        )
+        done = Descent(end, done.decrease + decrease, decrease, steady, exhausted)
+        if exhausted or (count + 1 >= plan.steps and (done.decrease > plan.close or rate > FAST)):
             break
-        if block is not None:
-            _learn(pairs, z - x, constraints.smooth_gradient(z, grad_z) - g, block, capacity)
+        model.learn(z - x, (new := constraints.smooth_gradient(z, grad)) - g)
+        x, g = z, new
     return done
 
 
-def _edges(constraints: Constraints, y: Tensor) -> Box:
-    return constraints.orthant(y if constraints.l1 is None else y.sign())
-
-
-def _corrected(x: Tensor, y: Tensor, free: Tensor, block: Block, pairs: Pairs) -> Tensor:
-    pull = block.times(y - x).div_(pairs.gamma)
-    return torch.where(free, pairs.solver(block.solve)(pull).add_(x), y)
-
-
-def _learn(pairs: Pairs, s: Tensor, change: Tensor, block: Block, capacity: int) -> None:
-    """The gradient of a held coordinate changes too, but that says nothing of the curvature on the face."""
-    change = change.masked_fill_(s == 0, 0.0)
-    if pairs.add_pair(s, change, capacity) and 0 < (square := dot(change, block.solve(change))) < math.inf:
-        pairs.gamma = dot(s, change) / square
-
-
-def _path(x: Tensor, y: Tensor, target: Tensor, free: Tensor, edges: Box) -> Callable[[float], Tensor]:
+def _path(constraints: Constraints, x: Tensor, y: Tensor, target: Tensor) -> Callable[[float], Tensor]:
     """From x through `target`, bent at the edges of the face of y. `lerp` is exact at both ends."""
-    low, high = torch.where(free, edges.low, y).minimum(x), torch.where(free, edges.high, y).maximum(x)
-    return lambda t: torch.lerp(x, target, t).clamp_(low, high)
+
+    def at(t: float) -> Tensor:
+        if t == 1 and target is y:
+            return y
+        free, (low, high) = constraints.inside(y), constraints.orthant(y)
+        return torch.lerp(x, target, t).clamp_(
+            torch.where(free, low, y).minimum(x), torch.where(free, high, y).maximum(x)
+        )
+
+    return at
 
 
 def _search(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...constraints import ConstrainedOracle, Face
-from ...protocol import Point, dot, probe_vector
+from ...protocol import Point, dot, norm, probe_vector
 from ..base import Sequence, Status
 from ..default.shortcut import ShortcutMemory, take_shortcut
 from ..default.stop import UNSETTLED
@@ -19,7 +19,8 @@ OTHER_KINK = "the loss's kinks at zero are weaker than the L1 penalty that was r
 MAX_DROPS = 6  # times that one shortcut is tried on a smaller face
 SNAP_DIGITS = 0.75  # a distance below this power of a rounding unit, of the largest parameter, is rounding
 KINK_DIGITS = 0.5  # and a slope below this power of it, of the kink's weight
-NUDGE = 1e-15  # off a zero: it changes no other slope, and its square does not underflow in float32
+KINK_ERROR = 1e-4  # share of its weight by which a kink may seem weaker, since large columns make gradients noisy
+NUDGE = 1e-18  # off a zero: it changes no other slope, and its square does not underflow in float32
 
 
 def shortcut_on(
@@ -30,6 +31,7 @@ def shortcut_on(
     sequence: Sequence,
     allowance: float,
     tolerance: float,
+    recent: bool,
 ) -> Outcome:
     """One shortcut. `kept` holds the fields of its memory, and is emptied if they belong to another face.
 
@@ -38,9 +40,9 @@ def shortcut_on(
     for _ in range(MAX_DROPS):
         if not len(face.free):
             return Outcome(point, Status.CONVERGED, reason=ALL_HELD)
-        smooth, start = oracle.on_face(point, face, allowance)
+        smooth, start = oracle.on_face(point, face, allowance, recent)
         own = dataclasses.replace(sequence, x0=sequence.x0[face.free])
-        outcome = take_shortcut(smooth, start, _memory(kept, face), own, tolerance)
+        outcome = take_shortcut(smooth, start, _memory(kept, face, recent), own, tolerance)
         blocked = smooth.blocked
         if outcome.status is Status.CONVERGED or outcome.decrease > outcome.noise or blocked is None:
             break
@@ -59,12 +61,12 @@ def shortcut_on(
     return outcome._replace(point=outcome.point.memo)
 
 
-def _memory(kept: dict[str, Any], face: Face) -> ShortcutMemory:
+def _memory(kept: dict[str, Any], face: Face, settling: bool) -> ShortcutMemory:
     def here(item: Any) -> Any:
         return item.to(face.free.device) if isinstance(item, Tensor) else item
 
     if not (kept and face.same_as(face._replace(free=here(kept["free"]), slope=here(kept["slope"])))):
-        kept.update(free=face.free, slope=face.slope, shortcut={})
+        kept.update(free=face.free, slope=face.slope, shortcut={"settling": settling})
     memory = ShortcutMemory(**{name: here(item) for name, item in kept["shortcut"].items()})
     kept["shortcut"] = vars(memory)
     return memory
@@ -77,6 +79,13 @@ def _gradient_noise(oracle: ConstrainedOracle, point: Point) -> Tensor:
         near = oracle.evaluate(point.x * (1 + NOISE_MARGIN * oracle.eps * probe_vector(point.x, seed)))
         noise = noise.maximum((near.grad - point.grad).abs_()) if near.finite else noise
     return noise * NOISE_MARGIN
+
+
+def pull_outside(oracle: ConstrainedOracle, residual: Tensor, face: Face) -> float:
+    """The size of the residual outside the face, without what is only the rounding of a penalty."""
+    pulled = residual.index_fill(0, face.free, 0.0).nonzero()[:, 0]
+    pull, l1 = residual[pulled].abs_(), oracle.constraints.l1
+    return norm(pull if l1 is None else pull * (pull > oracle.eps**SNAP_DIGITS * l1[pulled])) if len(pull) else 0.0
 
 
 def snapped(oracle: ConstrainedOracle, point: Point, face: Face, size: float) -> Point:
@@ -110,4 +119,4 @@ def kinks_hold(oracle: ConstrainedOracle, point: Point) -> bool:
     if torch.equal(nudged, x):
         return True
     slopes = oracle.evaluate(nudged).grad * (nudged - x).sign_()
-    return not bool((slopes < -(oracle.accuracy**KINK_DIGITS) * constraints.l1).any())
+    return not bool((slopes < -max(KINK_ERROR, oracle.accuracy**KINK_DIGITS) * constraints.l1).any())

@@ -7,22 +7,25 @@ from ...constraints import Constraints
 from ...protocol import Point
 
 FEW = 48  # up to this many, all the coordinates cost no more than some of them
-FIRST_ROOM = 32  # zeros that may join at once, or as many as there are non-zeros, so that the set can double
+FIRST_ROOM = 64  # zeros that may join at once, or as many as there are non-zeros, so that the set can double
 NEARLY = 0.9  # share of its kink from which a slope may well release a zero once the others have moved
 
 
-def working_set(constraints: Constraints, point: Point, residual: Tensor) -> Tensor:
-    """Those that are inside or are pulled off a bound, and the zeros whose slopes are largest beside their kinks."""
+def working_set(constraints: Constraints, point: Point, residual: Tensor, few: int) -> tuple[Tensor, bool]:
+    """Those that are inside or are pulled off a bound, and the zeros whose slopes are largest beside their kinks.
+
+    Also whether there was room for all such zeros. Of `few` coordinates or fewer, it holds all.
+    """
     x, l1 = point.x, constraints.l1
-    if len(x) <= FEW:
-        return torch.arange(len(x), device=x.device)
+    if len(x) <= few:
+        return torch.arange(len(x), device=x.device), True
     chosen = constraints.inside(x)
     if l1 is None:
-        return chosen.logical_or_(residual != 0).nonzero()[:, 0]
+        return chosen.logical_or_(residual != 0).nonzero()[:, 0], True
     on_kink = (x == 0) & (l1 > 0)
     chosen.logical_or_((residual != 0) & ~on_kink)
     candidates = on_kink.logical_and_(constraints.residual(x, point.grad / NEARLY) != 0).nonzero()[:, 0]
     room = max(FIRST_ROOM, int(chosen.count_nonzero()))
-    if len(candidates) > room:
+    if not (complete := len(candidates) <= room):
         candidates = candidates[(point.grad[candidates].abs() / l1[candidates]).topk(room, sorted=False).indices]
-    return chosen.index_fill_(0, candidates, True).nonzero()[:, 0]
+    return chosen.index_fill_(0, candidates, True).nonzero()[:, 0], complete
