@@ -100,6 +100,10 @@ class Compact(Dense):
         self._padded[:: self.d + 1] = 1
         self._transposed = self._padded[1:-1].copy_(X.T)
 
+    @cached_property
+    def column_norms(self) -> Tensor:
+        return torch.linalg.vector_norm(self._transposed, dim=1, dtype=torch.float64)
+
     def with_ones(self, first: bool) -> Tensor | None:
         return self._padded[:-1] if first else self._padded[1:]
 
