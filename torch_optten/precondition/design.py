@@ -148,6 +148,7 @@ class Design:
         if left is right and C is None and left.picks_one:
             if left.S is not None:
                 c = np.bincount(left.S.indices, np.square(left.S.data) * _by_entry(c, left.S), left.S.shape[1])
+                c = c.astype(np.float64, copy=False)  # that of no entries is an integer
             if left.matrix is None:
                 return scipy.sparse.diags(c, format="csr")
             D = torch.from_numpy(c).to(left.matrix.device).view(left.K, -1)
