@@ -56,7 +56,8 @@ class Regression:
         problem = self.problem
         makers: dict[str, Callable[[float], Any]] = {"ours": lambda tol: self.estimator(estimators, tol=tol)}
         small = problem.outputs * problem.X.shape[1] <= MAX_CHOLESKY
-        for solver in ["newton-cg"] * (problem.family != "poisson") + ["newton-cholesky"] * small + ["lbfgs"]:
+        solvers = ["newton-cg"] * (problem.family != "poisson") + ["newton-cholesky"] * small
+        for solver in [*solvers[:: -1 if problem.outputs == 1 else 1], "lbfgs"]:  # the likely best cuts off the rest
             makers[solver] = functools.partial(self.scikit_learn, solver)
         if small and problem.outputs == 1:
             makers["glum"] = self.glum

@@ -12,7 +12,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 
 from tests.helpers import assert_close, minimiser
-from torch_optten import Status
+from torch_optten import OptimalTensorOptimizer, Status
 
 STORED = Path(__file__).parents[1] / "stored"
 X, y = torch.sin(torch.arange(120.0, dtype=torch.float64) ** 2).view(40, 3), torch.arange(40) % 3
@@ -79,3 +79,35 @@ def test_new_pickles_name_public_classes_only():
         "Record",
         "Status",
     }
+
+
+CHAIN = torch.sin(torch.arange(300.0, dtype=torch.float64) ** 2)
+LOSSES_2 = {  # the shape of the parameter, and its loss
+    "blocks": ((3, 3), loss),
+    "memory": ((3, 3), loss),
+    "dense": ((3, 3), lambda W: loss(W) + W.diff().square().sum()),
+    "banded": ((300,), lambda u: (u - CHAIN).cosh().sum() + 50 * u.diff().square().sum()),
+    "bounds": ((3, 3), loss),
+    "l1": ((3, 3), lambda W: loss(W) + 0.02 * W.abs().sum()),
+    "ended": ((3, 3), loss),
+    "printed": ((3, 3), loss),
+}
+
+
+@pytest.mark.parametrize("name", LOSSES_2)
+@pytest.mark.parametrize("form", ["pickle", "state dict"])
+def test_format_2_goes_on_to_the_minimum(name, form):
+    (shape, f), opt = LOSSES_2[name], stored("optimizers_2.pkl")[name]
+    if form == "state dict":
+        state = torch.load(STORED / "state_dicts_2.pt", weights_only=True)[name]
+        last, opt = opt.last, OptimalTensorOptimizer([state["state"][0]["x_f"].clone().requires_grad_()])
+        opt.load_state_dict(state)
+        assert opt.last == last and state["torch_optten"]["format_version"] == 2
+    (W,), done = opt.param_groups[0]["params"], opt.last.iteration
+    assert W.shape == shape and done >= 1 and opt.converged == (name == "ended")
+    opt.param_groups[0].update(max_iter=2000, **{"tolerance_grad": 1e-6} if name == "printed" else {})
+    opt.step(lambda: f(W))
+    assert opt.converged and opt.last.restarts == 0 and opt.last.iteration >= done + (name != "ended")
+    slope = torch.autograd.grad(f(W), W)[0]
+    held = (W == 0) & (slope.abs() <= 0.02) if name == "l1" else (W == 0) & (slope > 0) & (name == "bounds")
+    assert slope[~held].abs().max() <= 1e-6 and held.any() == (name in ("bounds", "l1"))

@@ -220,8 +220,9 @@ def test_pipeline_grid_search_and_pickle():
     assert_allclose(mine.predict_proba(X), peer.predict_proba(X), atol=1e-7)
 
 
-def test_pickles_of_format_1_open_whole():
-    """The file holds three fits to the data below. It must never be written again."""
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_pickles_open_whole(version):
+    """Each file holds three fits to the data below. It must never be written again."""
     features = np.sin(np.arange(60.0) ** 2).reshape(20, 3)
 
     class Unpickler(pickle.Unpickler):
@@ -229,7 +230,7 @@ def test_pickles_of_format_1_open_whole():
             too_old = np.lib.NumpyVersion(np.__version__) < "1.26.1"
             return super().find_class(module.replace("numpy._core", "numpy.core") if too_old else module, name)
 
-    with (Path(__file__).parents[1] / "stored" / "estimators_1.pkl").open("rb") as file:
+    with (Path(__file__).parents[1] / "stored" / f"estimators_{version}.pkl").open("rb") as file:
         stored = Unpickler(file).load()
     for family, fitted in stored.items():
         y = np.arange(20) % (2 if family == "binary" else 3)
