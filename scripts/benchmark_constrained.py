@@ -1,6 +1,8 @@
 """Seconds to (f - f*) / (f(start) - f*) <= 1e-6 in float64 with an L1 penalty or bounds, beside the peers, in one run.
 
     python scripts/benchmark_constrained.py --data FOLDER_WITH_A9A_AND_W8A
+    python scripts/benchmark_constrained.py --only paths cancer lending   # warm starts against cold fits
+    python scripts/benchmark_constrained.py --only million                # time and memory with a million columns
 
 The first table is L1 logistic regression, at a fiftieth of the penalty that zeroes every weight. Each estimator runs
 at its loosest sufficient tolerance, and every result is checked by an objective written in NumPy. liblinear penalises
@@ -8,7 +10,7 @@ its intercept, so it gets a constant column large enough to make that negligible
 
 The second is the models of models.py in boxes that bind: each parameter tensor is confined between the 15th and the
 85th percentile of its free minimiser. Our clock covers everything. That of SciPy's L-BFGS-B, which has torch's
-gradients, stops at its first evaluation below the target.
+gradients, stops at its first evaluation below the target. If no peer finishes, the time allowed stands in for theirs.
 """
 
 from __future__ import annotations
@@ -29,7 +31,7 @@ import problems
 import scipy.optimize
 import scipy.sparse
 import torch
-from race import BEHIND, MAX_ITERATIONS, Loss, Race, best_peer, closure_of, fastest, ratio, summary
+from race import BEHIND, MAX_ITERATIONS, NO_PEER, Loss, Race, best_peer, closure_of, fastest, ratio, summary
 from sklearn import linear_model
 from threadpoolctl import threadpool_limits
 from torch import Tensor
@@ -40,7 +42,8 @@ GAP, PENALTY_SHARE, QUANTILE = 1e-6, 1 / 50, 0.15
 TOLERANCES = [10.0**-k for k in range(1, 13)]
 REGRESSIONS = ["cancer", "a9a", "w8a", "lending", "insteval", "flights"]
 MODELS = models.MODELS | more_models.MODELS
-PEER_SECONDS, FREE_SECONDS = 6.0, 2.0  # that a peer may take, and that the search for a free minimiser may
+PEER_SECONDS, OUR_SECONDS, REPEAT_SECONDS = 6.0, 30.0, 0.5
+FREE_ITERATIONS = 12  # they bring the free minimiser near enough to draw a box from it
 CONSTANT_COLUMN = 1e3  # liblinear's intercept_scaling
 HISTORIES = (10, 30)
 
@@ -83,22 +86,24 @@ class Sparse:
         """saga's effort is set by its epochs, since at a tolerance it could run for hours."""
         self.skglm(1.0).fit(self.X[:: len(self.y) // 100].copy(), self.y[:: len(self.y) // 100])  # it compiles
         ladders = {
-            "skglm": (self.skglm, TOLERANCES),
             "glum": (self.glum, TOLERANCES),
+            "skglm": (self.skglm, TOLERANCES),
             "liblinear": (functools.partial(self.scikit_learn, "liblinear", max_iter=100), TOLERANCES),
             "saga": (functools.partial(self.scikit_learn, "saga", 0.0), [2**k for k in range(1, 16)]),
         }
         times: dict[str, float] = {}
         for name, (make, settings) in ladders.items():
             times[name] = self.at_loosest(make, settings, BEHIND * min([PEER_SECONDS, *times.values()]))
+        if min(times.values()) == math.inf:
+            times[NO_PEER] = PEER_SECONDS
         times["ours"] = self.at_loosest(self.ours, TOLERANCES, math.inf)
-        return times | {"ours, to its own stop": fastest(lambda _: self.fit(self.ours(None))[0])}
+        return times | {"ours, to its own stop": best_of(lambda _: self.fit(self.ours(None))[0])}
 
     def at_loosest(self, make: Callable[[Any], Any], settings: list[Any], allowed: float) -> float:
         for setting in settings:
             seconds, enough = self.fit(make(setting))
             if enough:
-                return seconds if seconds > allowed else fastest(lambda _, s=setting: self.fit(make(s))[0])
+                return seconds if seconds > allowed else best_of(lambda _, s=setting: self.fit(make(s))[0])
             if seconds > allowed:
                 break
         return math.inf
@@ -116,14 +121,16 @@ class Boxed(Race):
     """A model with an interval for each of its tensors."""
 
     def __init__(self, start: list[Tensor], loss: Loss, quantile: float = QUANTILE) -> None:
-        free = solved([{"params": [p.clone().requires_grad_()]} for p in start], loss, FREE_SECONDS)
+        free, _ = solved([{"params": [p.clone().requires_grad_()]} for p in start], loss, FREE_ITERATIONS)
         levels = free[0].new_tensor([quantile, 1 - quantile])
         self.boxes = [tuple(p.quantile(levels).tolist()) if p.numel() > 1 else (-math.inf, math.inf) for p in free]
         self.start = [p.clamp(*box) for p, box in zip(start, self.boxes, strict=True)]
-        best = solved(self.groups(self.parameters()), loss, PEER_SECONDS)
+        best, converged = solved(self.groups(self.parameters()), loss, MAX_ITERATIONS)
+        if not converged:
+            raise AssertionError("The run that was to give the minimum did not converge.")
         held = sum(int(((p == low) | (p == high)).sum()) for p, (low, high) in zip(best, self.boxes, strict=True))
         self.held = f"{held:,} of {sum(p.numel() for p in best):,}"
-        super().__init__(self.start, loss, float(loss(*best)), gap=GAP, allowed=PEER_SECONDS)
+        super().__init__(self.start, loss, float(loss(*best)), gap=GAP, allowed=OUR_SECONDS)
 
     def groups(self, parameters: list[Tensor]) -> list[dict[str, Any]]:
         return [{"params": [p], "bounds": box} for p, box in zip(parameters, self.boxes, strict=True)]
@@ -134,11 +141,12 @@ class Boxed(Race):
     def times(self) -> dict[str, float]:
         times: dict[str, float] = {}
         for history in HISTORIES:
-            allowed = min([self.allowed, *(BEHIND * seconds for seconds in times.values())])
-            times[f"L-BFGS-B {history}"] = fastest(functools.partial(self.scipy, history), allowed)
+            allowed = min([PEER_SECONDS, *(BEHIND * seconds for seconds in times.values())])
+            times[f"L-BFGS-B {history}"] = best_of(functools.partial(self.scipy, history), allowed)
         if min(times.values()) == math.inf:
-            times["none finished"] = self.allowed
-        return times | {"ours": self.our_time()}
+            times[NO_PEER] = PEER_SECONDS
+        needed = self.iterations_needed()
+        return times | {"ours": math.inf if needed is None else best_of(lambda _: self.ours(needed))}
 
     def scipy(self, history: int, allowed: float) -> float:
         start, sizes = torch.cat([p.flatten() for p in self.start]).numpy(), [p.numel() for p in self.start]
@@ -159,14 +167,15 @@ class Boxed(Race):
         return self.until_target(solve, allowed)
 
 
-def solved(groups: list[dict[str, Any]], loss: Loss, seconds: float) -> list[Tensor]:
-    parameters, deadline = [group["params"][0] for group in groups], time.perf_counter() + seconds
-    opt = OptimalTensorOptimizer(groups, max_iter=5)
-    for _ in range(100):
-        opt.step(closure_of(opt, lambda: loss(*parameters)))
-        if opt.status.value != "running" or time.perf_counter() > deadline:
-            break
-    return [p.detach() for p in parameters]
+def solved(groups: list[dict[str, Any]], loss: Loss, iterations: int) -> tuple[list[Tensor], bool]:
+    """The parameters after so many iterations at most, and whether they have converged."""
+    parameters, opt = [group["params"][0] for group in groups], OptimalTensorOptimizer(groups, max_iter=iterations)
+    opt.step(closure_of(opt, lambda: loss(*parameters)))
+    return [p.detach() for p in parameters], opt.converged
+
+
+def best_of(timed: Callable[[float], float], allowed: float = math.inf) -> float:
+    return fastest(timed, allowed, REPEAT_SECONDS)
 
 
 def print_row(name: str, *cells: Any, times: dict[str, float]) -> None:
@@ -203,11 +212,37 @@ def boxes(names: list[str]) -> None:
     print(f"\n{summary(table)}")
 
 
+def paths(names: list[str], folder: Path | None) -> None:
+    """50 penalties, from the one that zeroes every weight down to a hundredth of it."""
+    print("| L1 path | warm, s | cold, s | ratio | warm iterations | cold iterations |\n" + "|---" * 6 + "|")
+    for name in names:
+        contest, seconds, iterations = Sparse(problems.load(name, folder), share=1.0), [], []
+        for warm in (True, False):
+            estimator, start = contest.ours(None).set_params(warm_start=warm), time.perf_counter()
+            fits = (estimator.set_params(C=C).fit(contest.X, contest.y) for C in contest.C * np.geomspace(1, 100, 50))
+            iterations.append(sum(fit.n_iter_[0] for fit in fits))
+            seconds.append(time.perf_counter() - start)
+        cells = [name, *(f"{value:.3g}" for value in (*seconds, seconds[0] / seconds[1])), *map(str, iterations)]
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def million() -> None:
+    """Linux alone can reset and report a process's peak memory."""
+    problem = problems.wide_sparse(200_000, 1_000_000, per_row=40)
+    X, contest = problem.X, Sparse(problem, share=1 / 300)
+    status = lambda key: int(Path("/proc/self/status").read_text().partition(key)[2].split()[0]) / 1024
+    Path("/proc/self/clear_refs").write_text("5")
+    before, (seconds, _) = status("VmRSS:"), contest.fit(contest.ours(None))
+    data = (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes) / 2**20
+    print(f"{X.shape[0]:,} rows, {X.shape[1]:,} columns, {contest.support} non-zero weights: {seconds:.2g} s")
+    print(f"The data take {data:.0f} MiB, and the fit {status('VmHWM:') - before:.0f} MiB more at its peak.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", help="binary regressions of problems.py, and models; by default 6 and 12")
     parser.add_argument("--data", type=Path, help="a folder with a9a and w8a, from the LIBSVM collection")
-    parser.add_argument("--only", choices=["l1", "boxes"])
+    parser.add_argument("--only", choices=["l1", "boxes", "paths", "million"], help="by default the first two")
     parser.add_argument("--threads", type=int, default=2)
     arguments = parser.parse_args()
     names = arguments.names or [*REGRESSIONS, *models.MODELS]
@@ -216,9 +251,11 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     warnings.simplefilter("ignore")  # the peers' complaints at loose tolerances
     with threadpool_limits(arguments.threads):
-        if arguments.only != "boxes" and (chosen := [name for name in names if name not in MODELS]):
-            regressions(chosen, arguments.data)
-        if arguments.only != "l1" and (chosen := [name for name in names if name in MODELS]):
+        if arguments.only == "million":
+            million()
+        if arguments.only in (None, "l1", "paths") and (chosen := [name for name in names if name not in MODELS]):
+            (paths if arguments.only == "paths" else regressions)(chosen, arguments.data)
+        if arguments.only in (None, "boxes") and (chosen := [name for name in names if name in MODELS]):
             boxes(chosen)
 
 

@@ -36,12 +36,12 @@ class Finished(Exception):
     """Ends a run."""
 
 
-def fastest(timed: Timed, allowed: float = PEER_SECONDS) -> float:
+def fastest(timed: Timed, allowed: float = PEER_SECONDS, repeat_seconds: float = REPEAT_SECONDS) -> float:
     """The best of as many runs as fit in a short time, and of at least two unless they are long."""
     time.sleep(SETTLE_SECONDS)
     times = [timed(allowed)]
     for _ in range(MAX_REPEATS - 1):
-        if sum(times) > REPEAT_SECONDS * (3 if len(times) == 1 else 1):
+        if sum(times) > repeat_seconds * (3 if len(times) == 1 else 1):
             break
         times.append(timed(allowed))
     return min(times)

@@ -19,6 +19,7 @@ from .differences import Differences
 from .oracle import STATISTICS_CALLS, Engine, EngineOracle, Expansion
 
 MAX_PROBED = 512  # coordinates; the factorisations for more would cost as much as their products
+LEAST_SHARE = 0.03  # of a step; a coordinate that meets an edge sooner is as good as on it, and does not end the step
 PROBING_SHARE = 0.5  # of an allowance may go to products for a Hessian, since they are the dearest way to one
 
 
@@ -111,6 +112,7 @@ class FaceOracle(EngineOracle):
         self.blocked = outside & (inside == start) if self.blocked is None else self.blocked
         if bool((crossing := outside & (inside != start)).any()):
             shares = torch.where(crossing, (inside - start) / (x - start), 1.0)
+            shares.masked_fill_(shares < LEAST_SHARE, 1.0)
             x = torch.where(shares == shares.min(), x, torch.lerp(start, x, shares.min()))
         return self.projected(x)
 

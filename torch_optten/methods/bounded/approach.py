@@ -7,13 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints import ConstrainedOracle
+from ...constraints import ConstrainedOracle, Submatrix
 from ...protocol import Point, norm
 from ...subproblem.limited_memory import Pairs
+from ..default.acceptance import LATE
 from ..line_search import VISIBLE
 from ..rounding import loss_noise, vanished
 from .models import DiagonalModel, MatrixModel
-from .proximal import Descent, Plan, Subspace, descend
+from .proximal import FAST, Descent, Plan, Subspace, descend
 from .working_set import FEW, working_set
 
 # Products that a step with a matrix may cost. Diagonal steps do well in a box, and badly among many kinks.
@@ -33,7 +34,10 @@ WARM = (
 )
 NEAR = 1e-4  # a step on a steady face that gains this share of the loss is near the end,
 LEFT_OUT = 1e-3  # if no more than this share of the gradient pulls on held coordinates
+CHEAP = 6.0  # products; with a matrix at this price, proximal steps go on to the end
+QUADRATIC = 0.3  # after a Newton step that gains this share of the root of a rounding unit, the next gains nothing
 STEADY = 10  # steps with a rough model on one face, after which it counts as steady
+FADING = 0.02  # a late step that still gains this share of the one before may be following a fading curvature
 PATIENCE = 4  # steps that the loss cannot resolve, and that change the face, from one shortcut to the next
 CRAWL = 1e-9  # iterations that together gain less than this share of the loss are idle
 
@@ -74,34 +78,41 @@ def approach(
     `reduced` is the point with its subgradient of least norm, and k counts the iterations so far.
     """
     constraints, noise, burst = oracle.constraints, loss_noise(oracle, point), min(FIRST_BURST + k, MOST_BURST)
-    close = CLOSE * loss_scale(point, progress)
-    found, whole = Descent(point), False
+    close = CLOSE * reference_loss(point, progress)
+    found, matrix = Descent(point), None
     if reduced.grad_norm > 0:
         by_matrix = _with_matrix(oracle, point, reduced, memory, burst, close if progress <= WARM * close else 0.0)
-        found, whole = by_matrix or (_with_diagonal(oracle, point, reduced, memory, burst), False)
-    size, unresolved = loss_scale(found.point, progress + found.decrease), found.latest <= noise
+        found, matrix = by_matrix or (_with_diagonal(oracle, point, reduced, memory, burst), None)
+    whole = matrix is not None and matrix.whole
+    size, unresolved = reference_loss(found.point, progress + found.decrease), found.latest <= noise
     near = found.steady >= (1 if whole or unresolved else STEADY) and found.latest <= NEAR * size
+    exhausted = found.exhausted
+    if near and not exhausted and matrix is not None and whole and matrix.price <= CHEAP:
+        exhausted = not matrix.sampled and found.latest <= QUADRATIC * math.sqrt(oracle.eps) * size
+        near = exhausted or found.latest > FAST * memory.gain  # while they converge fast, they cost less than shortcuts
     if near and not unresolved:  # the working set may have left some out
         left = constraints.reduced(found.point)
         near = norm(left.grad.masked_fill(constraints.inside(left.x), 0.0)) <= LEFT_OUT * left.grad_norm
     gone = vanished(found.point, progress, oracle.eps)  # the data are fitted exactly, or separated
-    arrived = near or gone or not found.latest or (unresolved and memory.idle % PATIENCE == 0)
+    # Only a shortcut can tell a loss with no minimum, and only before the slope that leads there has faded away.
+    fading = found.steady > 0 and FADING * memory.gain < found.latest <= oracle.eps**LATE * size
+    arrived = near or gone or fading or not found.latest or (unresolved and memory.idle % PATIENCE == 0)
     memory.idle, memory.idle_gain = memory.idle + 1, memory.idle_gain + found.decrease
     if memory.idle_gain > max(CRAWL * min(size, abs(point.loss)), VISIBLE * noise):
         memory.idle, memory.idle_gain = 0, 0.0
-    finished = arrived and whole and found.exhausted and found.decrease <= close
+    finished = arrived and whole and exhausted and found.decrease <= close
     return Approach(found.point, found.decrease, arrived, finished)
 
 
-def loss_scale(point: Point, progress: float) -> float:
+def reference_loss(point: Point, progress: float) -> float:
     """The scale of the loss. One that tends to zero has none of its own, and a wild start must not set one."""
     return max(abs(point.loss), min(progress, 1.0))
 
 
 def _with_matrix(
     oracle: ConstrainedOracle, point: Point, reduced: Point, memory: ApproachMemory, burst: int, close: float
-) -> tuple[Descent, bool] | None:
-    """None if it costs too much. Otherwise also whether the matrix was the whole Hessian."""
+) -> tuple[Descent, Submatrix] | None:
+    """The steps and their matrix, or None if it costs too much."""
     constraints = oracle.constraints
     index, complete = working_set(constraints, point, reduced.grad, MOST_LEARNT if oracle.averages else FEW)
     if not oracle.convex and not bool(point.grad.all()):  # a hook may freeze a coordinate by zeroing its gradient
@@ -122,7 +133,7 @@ def _with_matrix(
         if space.places is None:
             model.remember(memory, oracle.max_pairs(point.x))
     plan = plan if complete else Plan(min(plan.steps, GROWING_STEPS), plan.exact)
-    return descend(space, point, model, plan), matrix.whole
+    return descend(space, point, model, plan), matrix
 
 
 def _with_diagonal(

@@ -22,7 +22,7 @@ from ..default.trial import Outcome
 from ..no_minimum import SEPARATED
 from ..rounding import LOSS_UNITS, loss_noise
 from ..stopping import at_minimum
-from .approach import ApproachMemory, approach, loss_scale
+from .approach import ApproachMemory, approach, reference_loss
 from .settle import OTHER_KINK, kinks_hold, pull_outside, shortcut_on, snapped
 
 PRESSING = 3.0  # a pull on the held coordinates this many times that on the free ones calls for another face
@@ -132,7 +132,7 @@ class BoundedMethod(Method):
             return running
         if not kinks_hold(oracle, end):
             return outcome._replace(status=Status.STALLED, reason=OTHER_KINK)
-        return outcome._replace(point=snapped(oracle, end, face, loss_scale(end, sequence.progress)))
+        return outcome._replace(point=snapped(oracle, end, face, reference_loss(end, sequence.progress)))
 
     def _absorb(self, oracle: Oracle, outcome: Outcome) -> AHPEState:
         """Steps 1 and 2 of the default method need only a subgradient, so `gap_bound` stays true."""

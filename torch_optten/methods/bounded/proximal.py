@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...constraints import ConstrainedOracle, Constraints
 from ...protocol import OutOfEvaluations, Point
+from ..default.acceptance import LATE
 from ..line_search import MAX_EXTENSIONS, MAX_GROWTH, OVERREACH, RESOLVED, VISIBLE, LineSearch, interpolated
 from ..rounding import LOSS_UNITS
 from .models import Model
@@ -133,7 +134,8 @@ def _extended(
 ) -> tuple[Point, float]:
     """Lengthen a step that left this `share` of its slope, as one does wherever the curvature fades along it."""
     t, (x, grad) = 1.0, space.of(start)
-    for _ in range(MAX_EXTENSIONS if space.oracle.consistent and decrease > RESOLVED * line.noise else 0):
+    early = decrease > max(RESOLVED * line.noise, space.oracle.eps**LATE * abs(start.loss))
+    for _ in range(MAX_EXTENSIONS if space.oracle.consistent and early else 0):
         if share < short or end.edited:
             break
         t *= min(MAX_GROWTH, 1 + OVERREACH * share / (1 - share)) if share < 1 else MAX_GROWTH
