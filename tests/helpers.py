@@ -73,3 +73,12 @@ def assert_solved(opt, w, expected, engine=None, tolerance=1e-7):
     assert opt.converged, (opt.status, opt.reason, opt.last)
     assert_close(w, expected, tolerance)
     assert engine is None or opt.last.engine == engine, (opt.last.engine, opt.engine_reason)
+
+
+def sklearn_logistic(C, **options):
+    """scikit-learn's own estimator, with this inverse penalty in the words of the installed version."""
+    from sklearn.linear_model import LogisticRegression
+
+    if "alpha" in LogisticRegression().get_params():
+        return LogisticRegression(alpha=1 / C, **options)
+    return LogisticRegression(C=C, **options)

@@ -17,7 +17,7 @@ from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from tests.helpers import data
+from tests.helpers import data, sklearn_logistic
 
 ROOT = Path(__file__).parents[1]
 DIGITS_MINIMUM = 0.009478214903505087
@@ -100,7 +100,7 @@ def test_resume(program):
 def test_streaming(program, tmp_path):
     options = ["--rows", 3000, "--columns", 10, "--batch", 500, "--memory-budget", 1e5]
     output, table = program("examples/streaming.py", "table.npy", *options), np.load(tmp_path / "table.npy")
-    fitted = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12).fit(table[:, :-1], table[:, -1])
+    fitted = sklearn_logistic(np.inf, solver="newton-cholesky", tol=1e-12).fit(table[:, :-1], table[:, -1])
     assert output.startswith("converged on the streaming engine")
     assert losses(output) == [pytest.approx(log_loss(table[:, -1], fitted.predict_proba(table[:, :-1])), abs=1e-11)]
 

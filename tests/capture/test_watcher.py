@@ -176,6 +176,7 @@ def test_steps_that_overlap_in_two_threads_leave_torch_compile_on():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:The .grad attribute")  # from tracing torch's wrapper
+@pytest.mark.filterwarnings("ignore:Guards may run slower")  # torch's advice on Python 3.13.0
 def test_a_compiled_function_may_call_step():
     w = zeros(5)
     opt = OptimalTensorOptimizer([w])

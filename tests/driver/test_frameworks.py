@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from sklearn.linear_model import LogisticRegression
 from torch.utils.data import DataLoader
 
-from tests.helpers import assert_close, data
+from tests.helpers import assert_close, data, sklearn_logistic
 from torch_optten import OptimalTensorOptimizer
 
 pytestmark = [pytest.mark.xdist_group("frameworks"), pytest.mark.filterwarnings("ignore:::lightning")]
@@ -85,6 +85,6 @@ def test_skorch_trains_and_pickles():
         verbose=0,
     ).fit(X.numpy(), labels.numpy())
     assert net.optimizer_.converged and net.optimizer_.last.engine == "linear"
-    reference = LogisticRegression(C=np.inf, tol=1e-12).fit(X.numpy(), labels.numpy())
+    reference = sklearn_logistic(np.inf, tol=1e-12).fit(X.numpy(), labels.numpy())
     twin = pickle.loads(pickle.dumps(net)).partial_fit(X.numpy(), labels.numpy())
     np.testing.assert_allclose(twin.predict_proba(X.numpy()), reference.predict_proba(X.numpy()), atol=1e-6)

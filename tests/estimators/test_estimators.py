@@ -10,7 +10,7 @@ import scipy.sparse
 import statsmodels.api as sm
 import torch
 from numpy.testing import assert_allclose
-from sklearn import datasets, linear_model
+from sklearn import datasets
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from tests.estimators.cases import SKLEARN, TARGETS, WEIGHTS, X, assert_same_fit, families, ours, theirs, three
+from tests.helpers import sklearn_logistic
 from torch_optten.estimators import LogisticRegression, PoissonRegressor
 
 CHECKS = [pair for kind in (LogisticRegression, PoissonRegressor) for pair in estimator_checks_generator(kind())]
@@ -292,7 +293,7 @@ def test_separation_is_named_after_an_early_stop_and_after_a_warm_start():
         with pytest.warns(UserWarning, match="Perfect separation"):
             fitted.set_params(tol=tol).fit(features, y)
     overlapping = 3 * X, X[:, 0] + X[:, 1] / 3 > three / 2  # no warning, and no early end
-    exact = linear_model.LogisticRegression(C=1e15, solver="newton-cholesky", tol=1e-12).fit(*overlapping)
+    exact = sklearn_logistic(1e15, solver="newton-cholesky", tol=1e-12).fit(*overlapping)
     np.testing.assert_allclose(LogisticRegression(C=np.inf, tol=1e-4).fit(*overlapping).coef_, exact.coef_, atol=1e-2)
 
 

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
-from sklearn import linear_model
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from tests.estimators.cases import SKLEARN, WEIGHTS, assert_same_fit, since
-from tests.helpers import data
+from tests.helpers import data, sklearn_logistic
 from torch_optten.estimators import LogisticRegression, PoissonRegressor
 
 X, three = (t.numpy() for t in data(d=25, classes=3))
@@ -15,9 +14,7 @@ X *= abs(X) > 0.5
 
 def saga(l1_ratio, **options):
     options |= {"penalty": "elasticnet"} if SKLEARN < (1, 8) else {}
-    return linear_model.LogisticRegression(
-        C=0.1, l1_ratio=l1_ratio, solver="saga", tol=1e-11, max_iter=10**5, **options
-    )
+    return sklearn_logistic(0.1, l1_ratio=l1_ratio, solver="saga", tol=1e-11, max_iter=10**5, **options)
 
 
 @pytest.mark.parametrize("y", [three > 0, three], ids=["binary", "multinomial"])

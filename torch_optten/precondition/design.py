@@ -173,7 +173,11 @@ class Design:
         assert piece.matrix is not None
         links = curvature.coupling if kind is gram.Kind.FULL else None
         blocks = gram.weighted_gram(piece.matrix, None, curvature.diagonal, links, single=False).cpu().numpy()
-        values = blocks[0] if len(blocks) == 1 else scipy.sparse.block_diag(list(blocks), "csr")
+        values = (
+            blocks[0]
+            if len(blocks) == 1
+            else scipy.sparse.block_diag(list(map(scipy.sparse.coo_matrix, blocks)), "csr")
+        )
         return Entries(piece.columns, piece.columns, piece.times_G(piece.times_G(values).T))
 
 
