@@ -28,7 +28,8 @@ try:
     else:
         features, labels = datasets.load_svmlight_file(arguments.libsvm)
         entries = features.tocoo()
-        X = torch.sparse_coo_tensor(np.vstack(entries.coords), entries.data, entries.shape, check_invariants=True)
+        places = np.vstack([entries.row, entries.col])
+        X = torch.sparse_coo_tensor(places, entries.data, entries.shape, check_invariants=True)
     classes, y = torch.from_numpy(labels).unique(return_inverse=True)
     if len(classes) < 2 or not np.isfinite(features.sum() + labels.sum()) or (labels % 1).any():
         raise ValueError("it needs finite values, and whole numbers as the labels of at least two classes")
