@@ -45,6 +45,7 @@ MODELS = models.MODELS | more_models.MODELS
 PEER_SECONDS, OUR_SECONDS, REPEAT_SECONDS = 6.0, 30.0, 0.5
 FREE_ITERATIONS = 12  # they bring the free minimiser near enough to draw a box from it
 CONSTANT_COLUMN = 1e3  # liblinear's intercept_scaling
+GLUM_COLUMNS = 10_000  # it keeps a dense Hessian of all the columns
 HISTORIES = (10, 30)
 
 
@@ -91,6 +92,8 @@ class Sparse:
             "liblinear": (functools.partial(self.scikit_learn, "liblinear", max_iter=100), TOLERANCES),
             "saga": (functools.partial(self.scikit_learn, "saga", 0.0), [2**k for k in range(1, 16)]),
         }
+        if self.X.shape[1] > GLUM_COLUMNS:
+            del ladders["glum"]
         times: dict[str, float] = {}
         for name, (make, settings) in ladders.items():
             times[name] = self.at_loosest(make, settings, BEHIND * min([PEER_SECONDS, *times.values()]))
@@ -227,14 +230,16 @@ def paths(names: list[str], folder: Path | None) -> None:
 
 
 def million() -> None:
-    """Linux alone can reset and report a process's peak memory."""
+    """Linux alone can reset and report a process's peak memory. This must be its first fit, or it reuses some."""
     problem = problems.wide_sparse(200_000, 1_000_000, per_row=40)
-    X, contest = problem.X, Sparse(problem, share=1 / 300)
+    X, y = problem.X, problem.y
+    estimator = estimators.LogisticRegression(l1_ratio=1, C=300 / np.abs(X.T @ (y - y.mean())).max())
     status = lambda key: int(Path("/proc/self/status").read_text().partition(key)[2].split()[0]) / 1024
     Path("/proc/self/clear_refs").write_text("5")
-    before, (seconds, _) = status("VmRSS:"), contest.fit(contest.ours(None))
+    before, start = status("VmRSS:"), time.perf_counter()
+    support, seconds = np.count_nonzero(estimator.fit(X, y).coef_), time.perf_counter() - start
     data = (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes) / 2**20
-    print(f"{X.shape[0]:,} rows, {X.shape[1]:,} columns, {contest.support} non-zero weights: {seconds:.2g} s")
+    print(f"{X.shape[0]:,} rows, {X.shape[1]:,} columns, {support} non-zero weights: {seconds:.2g} s")
     print(f"The data take {data:.0f} MiB, and the fit {status('VmHWM:') - before:.0f} MiB more at its peak.")
 
 

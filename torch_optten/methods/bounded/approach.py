@@ -29,9 +29,6 @@ MOST_LEARNT = 800  # coordinates up to which an estimated matrix covers them all
 SCALING_SPACING = 50  # gradients at least, between two probes of the scales of a loss without structure
 FIRST_AIM = 0.1  # share of the loss that the slope of the very first step would use up, if no curvature is known
 CLOSE = 3e-3  # once a step gains less than this share of the loss, the Hessian hardly changes any more
-WARM = (
-    10.0  # a run that has gained less than this many times that began close by, and one matrix may take it to its end
-)
 NEAR = 1e-4  # a step on a steady face that gains this share of the loss is near the end,
 LEFT_OUT = 1e-3  # if no more than this share of the gradient pulls on held coordinates
 CHEAP = 6.0  # products; with a matrix at this price, proximal steps go on to the end
@@ -79,9 +76,9 @@ def approach(
     """
     constraints, noise, burst = oracle.constraints, loss_noise(oracle, point), min(FIRST_BURST + k, MOST_BURST)
     close = CLOSE * reference_loss(point, progress)
-    found, matrix = Descent(point), None
+    found, matrix, warm = Descent(point), None, k == 0  # if the first step gains little, one matrix may do
     if reduced.grad_norm > 0:
-        by_matrix = _with_matrix(oracle, point, reduced, memory, burst, close if progress <= WARM * close else 0.0)
+        by_matrix = _with_matrix(oracle, point, reduced, memory, burst, close if warm else 0.0)
         found, matrix = by_matrix or (_with_diagonal(oracle, point, reduced, memory, burst), None)
     whole = matrix is not None and matrix.whole
     size, unresolved = reference_loss(found.point, progress + found.decrease), found.latest <= noise
@@ -100,7 +97,8 @@ def approach(
     memory.idle, memory.idle_gain = memory.idle + 1, memory.idle_gain + found.decrease
     if memory.idle_gain > max(CRAWL * min(size, abs(point.loss)), VISIBLE * noise):
         memory.idle, memory.idle_gain = 0, 0.0
-    finished = arrived and whole and exhausted and found.decrease <= close
+    # A loss that is not known to be convex has a costly stop, which a budget of iterations should be able to leave out.
+    finished = arrived and whole and exhausted and found.decrease <= close and (oracle.convex or warm)
     return Approach(found.point, found.decrease, arrived, finished)
 
 
