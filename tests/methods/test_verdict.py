@@ -238,7 +238,7 @@ def test_allowing_tf32_on_a_device_without_it_costs_no_accuracy():
 
 
 @pytest.mark.skipif(not generated_problems.EXTENDED, reason="NumPy has no extended precision here")
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 112, 883, 1219, 3488])
 def test_a_generated_problem_gets_a_true_verdict(seed):
     problem = generated_problems.generate(seed)
     verdict, error = generated_problems.judge(problem, *generated_problems.fit(problem))

@@ -12,7 +12,7 @@ GRADIENT_UNITS = 64.0
 NOISE_PROBES, NOISE_MARGIN = 4, 4.0  # so few probes understate the noise by up to this factor
 CURVATURE_UNITS = 30.0  # the error of an eigenvalue, before a damped preconditioner magnifies it
 MOST_CANCELLED = 100.0  # times the loss, at most, that its terms are taken to be
-EXACT_FIT = 1e-4  # unless it is down to this share of the root of a rounding unit, of its fall
+EXACT_FIT = 1.25  # unless it is down to this power of a rounding unit, of its fall
 MOST_DOUBT = 0.1  # a negative eigenvalue above this share of the largest is never put down to rounding
 
 
@@ -37,7 +37,7 @@ def measured_loss_noise(oracle: Oracle, point: Point) -> float:
 def loss_scale(oracle: Oracle, point: Point, progress: float) -> float:
     """The size of the terms that the loss sums. Its fall so far tells that, unless the start was simply far off."""
     size = abs(point.loss)
-    exact_fit = size < math.sqrt(oracle.eps) * progress * EXACT_FIT
+    exact_fit = size < oracle.eps**EXACT_FIT * progress
     return max(size, progress if exact_fit else min(progress, MOST_CANCELLED * size))
 
 

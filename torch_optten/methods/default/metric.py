@@ -57,8 +57,9 @@ class Metric:
         taylor = origin.taylor
         self._own = taylor.preconditioner(memory.products, refresh=False)
         self._structured = self._own is not None
-        if self._structured and memory.careful:
+        if self._structured and (memory.careful or memory.jumped):
             self._own = taylor.preconditioner(0, refresh=True) or self._own
+        memory.jumped = False
         if self._own is not None and self._own.current:
             memory.forget_pairs()
         if self._own is None and memory.probing:

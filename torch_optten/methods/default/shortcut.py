@@ -84,7 +84,7 @@ def take_shortcut(
             outcome = _finish(origin, trial, memory)
             break
         if memory.faded and (probe := follow_fading(oracle, point, trial.s, True)) is not None:
-            outcome, memory.faded = probed(origin, probe), False
+            outcome, memory.faded, memory.jumped = probed(origin, probe), False, True
             break
         outcome = _search(origin, trial, memory)
         indefinite |= outcome.indefinite or trial.indefinite(origin)

@@ -69,6 +69,7 @@ class Doubts(Stagnation):
     softness: float = 0.0  # the inverse of the true curvature in the directions that the preconditioner takes for flat
     probing: bool = False  # the Hessian is found whole, from products
     faded: bool = False  # as the latest step's outcome
+    jumped: bool = False  # the latest shortcut followed a fading curvature, so the preconditioner may have far too much
     next_scaling: float = math.inf  # the loss from which the parameters may be scaled up again
 
     @property
