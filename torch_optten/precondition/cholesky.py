@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from ..matrices.matrix import reciprocal
+from ..matrices.threads import one_lapack_thread
 
 FLAT_CURVATURE = 1e-6  # the least that a flat direction is given, so that rounding moves it by 1e-10 in float64
 SUSPECT = 10.0  # a pivot overstates the least eigenvalue, so the rank is sought from this many times that curvature
@@ -67,7 +68,8 @@ def _flat_basis(matrix: Tensor, scale: Tensor, rounding: float) -> Tensor:
         return matrix[:, :0]
     unit = reciprocal(scale[used].sqrt())
     scaled = matrix[used][:, used] * unit * unit[:, None]
-    packed, pivots, rank, _ = dpstrf(scaled.cpu().numpy(), tol=rounding)
+    with one_lapack_thread():
+        packed, pivots, rank, _ = dpstrf(scaled.cpu().numpy(), tol=rounding)
     upper, order = torch.from_numpy(packed).to(matrix), torch.from_numpy(pivots - 1).to(used)
     dependence = torch.linalg.solve_triangular(upper[:rank, :rank], upper[:rank, rank:], upper=True)
     own = torch.eye(len(used) - rank, dtype=matrix.dtype, device=matrix.device)

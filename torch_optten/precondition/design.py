@@ -108,7 +108,7 @@ class Design:
                 outer = 2 * self.rows / block_size * left.width * right.width * cost.FLOP_64 if softmax else 0.0
                 if left.matrix is None:
                     lengths = np.diff(left.S.indptr).astype(float)  # type: ignore[union-attr]
-                    pairs = float(lengths @ lengths)
+                    pairs = float(np.square(lengths).sum())  # a dot product would start NumPy's threads
                     total += (coupled * pairs * cost.SPARSE_FLOP) + min(outer, block_size * pairs * cost.SPARSE_FLOP)
                     sparse = min(block_size * pairs, float(left.width) ** 2)
                     dense += sparse if softmax and block_size * lengths.mean() >= DENSE_SHARE * left.width else 0.0

@@ -16,6 +16,7 @@ import torch
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from ..matrices import cost
+from ..matrices.threads import one_lapack_thread
 from ..structure.forms import Csr
 from .factor import Factor
 
@@ -120,8 +121,9 @@ def sparse_solver(factor: Factor) -> Solve | None:
         factor[name].cpu().numpy() for name in ("values", "columns", "ends", "order", "plan")
     )
     H, inner = scipy.sparse.csr_matrix((values, columns, ends), (len(order),) * 2), len(order) - count
-    first = (_banded if METHODS[method] == "banded" else _superlu)(H[:inner, :inner] if count else H)
-    solve = first and (_bordered(first, H[inner:].toarray(), inner) if count else first)
+    with one_lapack_thread():
+        first = (_banded if METHODS[method] == "banded" else _superlu)(H[:inner, :inner] if count else H)
+        solve = first and (_bordered(first, H[inner:].toarray(), inner) if count else first)
     if solve is None:
         return None
     rank = np.argsort(order)
