@@ -79,11 +79,12 @@ def follow_fading(oracle: Oracle, point: Point, s: Tensor, faded: bool = False) 
 
     A slope uphill, from a penalty or from other rows, sets a minimum. One downhill was hidden by the curvature, as
     a feature is by one huge value. With neither, there is no minimum. Only the parameters that s really changes are
-    moved, since the rounding error of the others would drown these slopes. If the last step `faded`, all are tried too.
+    moved, since the rounding error of the others would drown these slopes. If the last step `faded`, all are tried too,
+    unless s is little more than their rounding.
     """
     d = s * (s.abs() > MOVED * point.x.abs())
     probe = _follow(oracle, point, d)
-    if probe is None and faded and not d.equal(s):
+    if probe is None and faded and not d.equal(s) and bool((s.abs() > math.sqrt(oracle.eps) * point.x.abs()).any()):
         probe = _follow(oracle, point, s)
     if probe is not None and probe.endless and int(d.count_nonzero()) > 1:  # one huge value acts through one parameter
         gains, alone = point.grad * d, torch.zeros_like(d)

@@ -15,9 +15,8 @@ ENOUGH = 1e-2  # this share of the first
 SLOW = 0.35  # a step that expects this share of the one before is slow; on exp(-t) the share is a half
 ARMIJO, WOLFE = 1e-2, 0.9  # shares of the first slope: that a step must gain, and that it may leave
 MAX_SEARCH, MAX_GROWTH, LEAST_KEPT, MOST_KEPT = 12, 10.0, 0.1, 0.9
-VISIBLE = (
-    30.0  # times its noise that a step must be expected to lower the loss. Below that, Newton's method takes over.
-)
+MOST_RESCALING = 2.0  # of H_0 by one step, which shows the curvature in one direction only
+VISIBLE = 30.0  # times its noise that a step must be expected to lower the loss, or Newton's method takes over
 
 
 def descend(
@@ -43,19 +42,28 @@ def descend(
             end = None
         if end is None:
             return point, True
-        point, curved = end, learn(oracle, pairs, point, end, below)
+        point, curved = end, learn(oracle, pairs, point, end, below, slope if len(gains) > 1 else 0.0)
         if not curved:
             return point, True
     return point, False
 
 
-def learn(oracle: Oracle, pairs: Pairs, start: Point, end: Point, below: Product | None) -> bool:
-    """Keep a step and its change of gradient. They also scale the preconditioner below."""
+def learn(oracle: Oracle, pairs: Pairs, start: Point, end: Point, below: Product | None, slope: float = 0.0) -> bool:
+    """Keep a step and its change of gradient, unless they show no positive curvature. They also scale H_0.
+
+    A `slope` is that of a whole L-BFGS step. The curvature that it expected, over that which it met, then corrects the
+    scale without a solve (Oren and Luenberger's self-scaling). A burst's first step gives none, so that errors in the
+    scale do not add up.
+    """
     s, y = end.x - start.x, end.grad - start.grad
-    curved = pairs.add_pair(s, y, oracle.max_pairs(s))
-    if curved and 0 < (square := dot(y, y if below is None else below(y))) < math.inf:
+    if not pairs.add_pair(s, y, oracle.max_pairs(s)):
+        return False
+    if slope and below is not None:
+        first = dot(s, start.grad)
+        pairs.gamma *= min(max(first / slope * -first / dot(s, y), 1 / MOST_RESCALING), MOST_RESCALING)
+    elif 0 < (square := dot(y, y if below is None else below(y))) < math.inf:
         pairs.gamma = dot(s, y) / square
-    return curved
+    return True
 
 
 def _search(oracle: Oracle, start: Point, direction: Tensor, slope: float) -> Point | None:
