@@ -206,6 +206,9 @@ class Taylor(Protocol):
         Each `probe` gives another, which may be far too small by chance. No parameter counts as less than `typical`.
         """
 
+    def is_convex(self) -> bool:
+        """Whether the structure of the loss shows that no curvature is negative here. False means unknown."""
+
     def max_products(self, vectors_each: int) -> int:
         """How many Lanczos steps the budgets of memory and closure calls allow."""
 

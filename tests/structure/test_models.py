@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from tests.driver.test_checkpoint import saved
 from tests.helpers import assert_solved, data, fit, minimiser, zeros
 from torch_optten import OptimalTensorOptimizer
+from torch_optten.methods.default import saddle
 
 
 def ratings(dtype=torch.float64, players=400):
@@ -62,7 +63,26 @@ def level(dtype=torch.float64):
     return [(200,)], lambda change: (change.cumsum(0) - y).cosh().sum() + 30 * change.square().sum()
 
 
+def sparse_differences(dtype=torch.float64):
+    D, y = torch.eye(600, dtype=dtype).diff(dim=0).to_sparse(), torch.randn(600, dtype=dtype)
+    return [(600,)], lambda u: 300 * (D @ u).square().sum() + (u - y).cosh().sum()
+
+
+def dense_laplacian(dtype=torch.float64):
+    """A banded matrix that is stored dense, in a quadratic form."""
+    D, y = torch.eye(600, dtype=dtype).diff(dim=0), torch.randn(600, dtype=dtype)
+    laplacian = D.T @ D
+    return [(600,)], lambda u: 300 * u @ laplacian @ u + (u - y).cosh().sum()
+
+
+def state_space(dtype=torch.float64):
+    """A small matrix meets each of many states."""
+    move, y = torch.tensor([[1, 0.1], [0, 0.9]], dtype=dtype), torch.randn(300, dtype=dtype)
+    return [(300, 2)], lambda x: 50 * (x[1:] - x[:-1] @ move.T).square().sum() + (x[:, 0] - y).cosh().sum()
+
+
 FACTORS = {ratings: "banded", strengths: "banded", tree: "sparse", thresholds: "dense", margins: "", level: ""}
+FACTORS |= dict.fromkeys([sparse_differences, dense_laplacian, state_space], "banded")
 
 
 def solved(model, dtype=torch.float64, **options):
@@ -115,6 +135,66 @@ def test_a_run_resumed_at_every_iteration_has_the_same_bits(model, options):
         opt = OptimalTensorOptimizer(tensors)
         opt.load_state_dict(state)
     assert all(map(torch.equal, tensors, expected)) and opt.last.hvps == whole.last.hvps
+
+
+SCALES = torch.tensor([0.5, 1.0, 2.0, 0.0], dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda w: 0.3 * w @ w,
+        lambda w: (w * (w / 4)).sum(),
+        lambda w: (SCALES * w) @ w,
+        lambda w: (-w * (w / -(SCALES + 1))).mean(),
+    ],
+)
+def test_two_multiples_of_the_parameters_make_a_ridge(penalty):
+    (X, y), w = data(d=4), zeros(4)
+    loss = lambda w: F.binary_cross_entropy_with_logits(X @ w, y.double()) + penalty(w)
+    opt = fit([w], lambda: loss(w))
+    assert_solved(opt, w, minimiser(loss, w), "linear")
+    assert "a sum of squares of parameters" in opt.report() and "no closed form" not in opt.report()
+
+
+@pytest.mark.parametrize("penalty", [lambda w: -0.1 * w @ w, lambda w: ((SCALES - 1) * w) @ w, lambda w: w.flip(0) @ w])
+def test_a_product_that_is_not_convex_is_no_ridge(penalty):
+    y, w = torch.randn(4), zeros(4)
+    loss = lambda w: 3 * (w - y).square().sum() + penalty(w)
+    opt = fit([w], lambda: loss(w))
+    assert_solved(opt, w, minimiser(loss, w), "linear")
+    assert "a sum of squares of parameters" not in opt.report()
+
+
+def test_a_loss_by_hand_whose_terms_are_convex_needs_no_search_for_a_saddle():
+    (X, y), w = data(n=400, d=40), zeros(40)
+    loss = lambda w: (X @ w / 4 - y).cosh().mean()
+    opt = fit([w], lambda: loss(w))
+    assert_solved(opt, w, minimiser(loss, w), "linear")
+    assert opt.last.hvps < saddle.PRODUCTS
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda w: (w.square() - 1).square().sum(),
+        lambda w: (w[:20] ** 4 + w[20:] ** 4 - 4 * w[:20] * w[20:]).exp().sum(),
+        lambda w: (w.view(20, 2).prod(1) - 1).cosh().sum() + (w.square() - 1).pow(3).relu().sum(),
+    ],
+)
+def test_a_saddle_of_a_term_with_known_blocks_is_left(loss):
+    w = zeros(40)
+    opt = fit([w], lambda: loss(w))
+    assert opt.last.loss < loss(torch.zeros(40)) - 1 and opt.gap_bound(10) == torch.inf
+
+
+def test_a_sharp_maximum_is_not_slower_with_its_structure():
+    A, b = torch.randn(1500, 100), torch.randn(1500)
+    loss = lambda x: 0.02 * torch.logsumexp((A @ x - b) / 0.02, 0)
+    x, other = zeros(100), zeros(100)
+    opt, plain = fit([x], lambda: loss(x)), fit([other], lambda: loss(other), engine="replay", precondition=False)
+    assert_solved(opt, x, other, "linear", 1e-6)
+    assert opt.last.evaluations + opt.last.hvps < 0.5 * (plain.last.evaluations + plain.last.hvps)
 
 
 def test_batches_beyond_the_budget_get_one_dense_factor():

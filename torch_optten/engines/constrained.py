@@ -146,6 +146,9 @@ class _FaceExpansion(Expansion):
         sizes = Expansion(whole, self.point.memo, []).term_sizes(probe, typical)
         return None if sizes is None else sizes[face.free] + face.slope.abs()
 
+    def is_convex(self) -> bool:
+        return Expansion(self._oracle.whole, self.point.memo, []).is_convex()
+
     def _use_differences(self) -> Any:
         oracle = self._oracle
         super()._use_differences()

@@ -177,6 +177,12 @@ class Expansion:
 
         return oracle.mean(local, x)
 
+    def is_convex(self) -> bool:
+        oracle, engine = self._oracle, self._oracle.engine
+        alone = oracle.ranks.group is None  # a rank whose probes failed would leave the others waiting
+        with oracle.counts.profile(Phase.PRODUCTS):
+            return alone and isinstance(engine, Objective) and engine.is_convex_at(self.point)
+
     def max_products(self, vectors_each: int) -> int:
         oracle, x = self._oracle, self.point.x
         limit = oracle.memory_budget / (vectors_each * len(x) * x.element_size()) if vectors_each else UNLIMITED

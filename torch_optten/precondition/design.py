@@ -18,7 +18,16 @@ from ..matrices import cost
 from ..matrices.dense import Dense
 from ..matrices.matrix import Matrix
 from ..structure.curvature import Curvature
-from ..structure.forms import STORED_BYTES, Budget, Csr, as_matrix, constant_matrix, multiplied, product_matrix
+from ..structure.forms import (
+    STORED_BYTES,
+    Budget,
+    Csr,
+    as_matrix,
+    constant_matrix,
+    multiplied,
+    product_matrix,
+    repeated,
+)
 from ..structure.layer import Layer, RowCurvature
 from ..structure.maps import AffineMap, Source
 from . import gram
@@ -83,7 +92,9 @@ class Design:
     def __init__(self, affine_map: Layer | AffineMap, size: int, limit: float) -> None:
         self.rows, self.pieces = affine_map.size, list[Piece]()
         if isinstance(affine_map, Layer):
-            self.pieces.append(_dense_piece(None, affine_map, None, size))
+            short = has_short_rows(affine_map.matrix)
+            A = _layer_matrix(affine_map, _stored_rows(affine_map.matrix, limit), size, limit) if short else None
+            self.pieces.append(_dense_piece(None, affine_map, None, size) if A is None else _sparse_piece(A, limit))
             return
         sparse, picks = [], affine_map.selections()
         for source, S in zip([None, *affine_map.sources], picks, strict=True):
@@ -173,11 +184,8 @@ class Design:
         assert piece.matrix is not None
         links = curvature.coupling if kind is gram.Kind.FULL else None
         blocks = gram.weighted_gram(piece.matrix, None, curvature.diagonal, links, single=False).cpu().numpy()
-        values = (
-            blocks[0]
-            if len(blocks) == 1
-            else scipy.sparse.block_diag(list(map(scipy.sparse.coo_matrix, blocks)), "csr")
-        )
+        steps = np.arange(len(blocks) + 1)
+        values = blocks[0] if len(blocks) == 1 else scipy.sparse.bsr_matrix((blocks, steps[:-1], steps)).tocsr()
         return Entries(piece.columns, piece.columns, piece.times_G(piece.times_G(values).T))
 
 
@@ -203,17 +211,37 @@ def _source_matrix(source: Source, size: int, limit: float) -> Csr:
     """A source, with the bias and the gains that its layer took over, as a sparse matrix on x."""
     if not source.is_block:
         return product_matrix(source.product, size, limit)
-    X, K = source.product.X, source.layer.block.outputs
-    rows = constant_matrix(X, limit)
+    if has_short_rows(source.layer.matrix):
+        return _layer_matrix(source.layer, _stored_rows(source.layer.matrix, limit), size, limit)
+    rows = constant_matrix(source.product.X, limit)
     if source.gains is not None:
         rows = rows @ scipy.sparse.diags(source.gains.cpu().double().numpy())
-    rows = scipy.sparse.hstack([np.ones((X.shape[0], 1)), rows], "csr")
-    Budget(limit).check(STORED_BYTES * K * rows.nnz)
-    return multiplied(scipy.sparse.block_diag([rows] * K, "csr"), _weights_matrix(source.layer, None, size), limit)
+    return _layer_matrix(source.layer, rows, size, limit)
+
+
+def _layer_matrix(layer: Layer, rows: Csr, size: int, limit: float) -> Csr:
+    """A layer whose matrix has these rows, as a sparse matrix on x."""
+    K, ones = layer.block.outputs, scipy.sparse.csr_matrix(np.ones((rows.shape[0], 1)))
+    Budget(limit).check(STORED_BYTES * K * (rows.nnz + ones.nnz))
+    return multiplied(repeated(scipy.sparse.hstack([ones, rows], "csr"), K), _weights_matrix(layer, None, size), limit)
+
+
+def _stored_rows(matrix: Matrix, limit: float) -> Csr:
+    every = torch.arange(matrix.d, device="cpu")
+    Budget(limit).check(STORED_BYTES * (matrix.stored(every) or 0))
+    return matrix.sparse_columns(every).T.tocsr().astype(np.float64, copy=False)
+
+
+def has_short_rows(matrix: Matrix) -> bool:
+    """Whether it is like a matrix of differences, however the user stores it: so sparse that its Gram matrix is too."""
+    stored = matrix.stored(torch.arange(matrix.d, device="cpu"))
+    return stored is not None and stored < min(DENSE_ROW, DENSE_SHARE * matrix.d) * matrix.n
 
 
 def _stays_dense(X: Any, layer: Layer) -> bool:
     (n, d), K = X.shape, layer.block.outputs
+    if has_short_rows(layer.matrix):
+        return False
     return isinstance(X, Tensor) and n >= K and (X.layout is torch.strided or (d <= WIDEST and n >= DENSE_ROW * d))
 
 

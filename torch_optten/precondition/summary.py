@@ -7,8 +7,9 @@ from ..matrices import cost
 from ..ranks import Ranks
 from ..structure.objective import Objective
 from ..structure.terms import FitTerm, TapeTerm
-from .assembled import Assembly
+from .assembled import ALWAYS_DENSE, Assembly
 from .blocks import LayerBlocks
+from .design import has_short_rows
 
 CLOSURE_COST = 8.0  # a product through the closure, relative to one through the structure
 
@@ -19,7 +20,7 @@ class Summary:
         self.product_cost = cost.CALLS
         self.closed_form = True
         self.usable = True  # the structure says enough about the Hessian. It does not in a network.
-        self.separable = True  # the Hessian has nothing outside the layers' blocks and the diagonal
+        self.separable = True  # the layers' dense blocks and the diagonal hold the Hessian, and suit it
         self.exact = True  # no term's curvature is only an average, or a bound
         self._structured, self._count = False, 0
 
@@ -35,6 +36,9 @@ class Summary:
         self.blocks.product_cost = self.product_cost
         self.blocks.add(objective)
         self.separable &= all(term.is_separable for term in terms) and not self.blocks.overlapping
+        if len(terms) > 1:  # alone, a sparse matrix is a table of features, whose factor would fill in
+            wide = [layer.matrix for term in terms for layer in term.layer.layers if layer.matrix.d > ALWAYS_DENSE]
+            self.separable &= not any(map(has_short_rows, wide))
         self.assembly.exact &= all(term.block_size is not None for term in terms)
         self.assembly.size, self.assembly.dense_only = len(objective.ridge), self._count > 1
         if self.usable and not self.separable:

@@ -83,6 +83,8 @@ class Recogniser:
             if norm is not None and argument(norm, 1, "ord", 2) == 2 and not isinstance(weight, Tensor):
                 return self._on(Kind.SQUARE, norm.args[0], weight)
             return self._on(Kind.SQUARE, args[0], weight)
+        if name == "mul" and len(node.inputs) == 2:
+            return self._product(node, weight)
         if name == "exp":
             return self._on(Kind.EXP, args[0], weight)
         if name == "softplus" and argument(node, 1, "beta", 1) == 1:
@@ -98,6 +100,25 @@ class Recogniser:
         if name == "log":
             return self._logarithm(args[0], weight)
         return self._coupled(node, args[0] if args else None, weight)
+
+    def _product(self, node: Node, weight: Weight) -> Atom | None:
+        """Two multiples of one tensor, as in `0.5 * w @ w`, make its square."""
+        (z, first), (other, second) = map(self._unscaled, node.args)
+        if z != other or any(self._specs[item.index].shape != node.shape for item in (z, *node.args)):
+            return None
+        return self._on(Kind.SQUARE, z, weight * first * second, shape=node.shape)
+
+    def _unscaled(self, item: Slot) -> tuple[Slot, Weight]:
+        """The tensor of which this one is a constant multiple, entry by entry, and the factor."""
+        factor: Weight = 1.0
+        for _ in self._specs:
+            node = self._affine.makers.get(item.index)
+            if node is None or item not in self._affine or node.name not in ("mul", "div", "neg"):
+                break
+            by = next((constant for constant in node.args if type(constant) is not Slot), -1.0)
+            by = by.to_dense().to(self._affine.x) if isinstance(by, Tensor) else by
+            item, factor = Slot(node.inputs[0]), factor / by if node.name == "div" else factor * by
+        return item, _uniform(factor) if isinstance(factor, Tensor) else factor
 
     def _cross_entropy(self, node: Node, weight: Weight) -> Atom | None:
         z, target, scale = node.args[0], node.args[1].to(self._affine.x.dtype), argument(node, 2, "weight")

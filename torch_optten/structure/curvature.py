@@ -18,6 +18,8 @@ SECANT_SHARE = 1e-3  # of slope over size, which is the only scale that a loss h
 FLOOR = 1e-3  # share of the mean curvature that a preconditioner gives to rows that have none
 AGREEMENT = 1e-3  # between the blocks and a product: a missed coupling shows far above it, rounding far below
 
+ROUNDING_UNITS = 100.0  # of its diagonal, by which a singular block may seem indefinite
+
 
 class Blocks(NamedTuple):
     """A block-diagonal matrix: `values[i, j, r]` lies in row `places[i, r]` and column `places[j, r]`."""
@@ -72,6 +74,16 @@ def reproduces(blocks: Blocks, hvp: Product, like: Tensor) -> bool:
     terms = blocks.values * v.view(-1)[blocks.places]
     error = (terms.sum(1) - hvp(v).view(-1)[blocks.places]).nan_to_num_(0.0, 0.0, 0.0)
     return bool(error.norm() <= AGREEMENT * terms.nan_to_num(0.0, 0.0, 0.0).norm())
+
+
+def is_semidefinite(blocks: Blocks) -> bool:
+    """To rounding, relative to each block's own diagonal."""
+    if len(blocks.values) == 1:
+        return bool((blocks.values >= 0).all())
+    matrices = blocks.values.permute(2, 0, 1).clone(memory_format=torch.contiguous_format)
+    diagonal, limits = matrices.diagonal(dim1=1, dim2=2), torch.finfo(matrices.dtype)
+    diagonal += diagonal.abs().mul_(ROUNDING_UNITS * limits.eps).add_(limits.tiny)
+    return not bool(torch.linalg.cholesky_ex(matrices).info.any())
 
 
 def from_blocks(blocks: Blocks, z: Tensor, slope: Tensor) -> Curvature:

@@ -150,8 +150,17 @@ def as_matrix(form: Form, size: int, limit: float) -> Csr:
 def product_matrix(source: Product, size: int, limit: float) -> Csr:
     X, outputs = constant_matrix(source.X, limit), source.W.shape[0]
     Budget(limit).check(STORED_BYTES * X.nnz * outputs)
-    X = X if outputs == 1 else scipy.sparse.kron(scipy.sparse.identity(outputs), X, "csr")
-    return multiplied(X, as_matrix(source.W, size, limit), limit)
+    return multiplied(repeated(X, outputs), as_matrix(source.W, size, limit), limit)
+
+
+def repeated(A: Csr, count: int) -> Csr:
+    """The block-diagonal matrix with `count` copies of A."""
+    if count == 1:
+        return A
+    (rows, width), copies = A.shape, np.arange(count)[:, None]
+    ends = np.append(A.indptr[:-1] + copies * A.nnz, count * A.nnz)
+    parts = np.tile(A.data, count), (A.indices + copies * width).ravel(), ends
+    return scipy.sparse.csr_matrix(parts, (count * rows, count * width))
 
 
 def constant_matrix(X: Any, limit: float) -> Csr:

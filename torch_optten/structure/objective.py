@@ -1,18 +1,21 @@
 """A loss as a sum of terms. It gives derivatives without the closure."""
 
 import contextlib
+import math
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..protocol import Level, Point, Polynomial, Product, dot, failing_to
+from ..protocol import Level, Point, Polynomial, Product, dot, failing_to, norm
 from .families import Squared
 from .graph import total
+from .soft_families import LogSumExp
 from .terms import FitTerm, MapTerm, TapeTerm, Term
 
-PULL_SHARE = 0.3  # so that such a step moves them by about three units
+PULL_SHARE = 0.1  # so that such a step moves them by about ten units
+PULL_SPREAD = 30.0  # a coordinate's floor follows the typical pull, up to this many times its own
 
 
 class Objective:
@@ -96,21 +99,36 @@ class Objective:
     def base_diagonal(self, point: Point) -> Tensor:
         """The diagonal that a preconditioner adds to the terms' curvature, in float64.
 
-        Beside the ridge it holds a floor. The linear term can pull on a coordinate whose curvature has underflowed,
-        and the floor keeps the step there to a few units of the terms' inputs. It vanishes with the gradient.
+        Beside the ridge it holds a floor. A linear term, or a log-sum-exp with no targets, can pull on a coordinate
+        whose curvature has underflowed, and the floor keeps the step there to a few units of the terms' inputs. It
+        vanishes with the gradient.
         """
-        diagonal = self.ridge.to(torch.float64, copy=True)
-        return diagonal if self.linear is None else diagonal.addcmul_(point.grad.abs(), self._gains, value=PULL_SHARE)
+        diagonal, gains = self.ridge.to(torch.float64, copy=True), self._gains
+        if gains is None:
+            return diagonal
+        pulls = torch.where(gains > 0, point.grad.abs() / gains, 0.0)
+        typical = norm(pulls) / math.sqrt(gains.count_nonzero())
+        return diagonal.addcmul_(pulls.mul_(PULL_SPREAD).clamp_(max=typical), gains.square(), value=PULL_SHARE)
 
     @cached_property
-    def _gains(self) -> Tensor:
+    def _gains(self) -> Tensor | None:
         """Roughly how far the inputs of the terms that are not quadratic move with each pulled coordinate."""
+        terms = [term for term in self.terms if isinstance(term, FitTerm) and not isinstance(term.family, Squared)]
+        everywhere = any(isinstance(term.family, LogSumExp) and not term.family.has_targets for term in terms)
+        if self.linear is None and not everywhere:
+            return None
         squares = torch.zeros_like(self.ridge, dtype=torch.float64)
-        for term in self.map_terms:
-            if isinstance(term, FitTerm) and not isinstance(term.family, Squared):
-                shares = self.ridge.new_full((term.layer.rows, term.layer.size // term.layer.rows), 1 / term.layer.size)
-                term.layer.add_adjoint_squared(shares, squares)
-        return squares.mul_(squares.count_nonzero()).sqrt_().mul_(self.linear != 0)
+        for term in terms:
+            shares = self.ridge.new_full((term.layer.rows, term.layer.size // term.layer.rows), 1 / term.layer.size)
+            term.layer.add_adjoint_squared(shares, squares)
+        gains = squares.mul_(squares.count_nonzero()).sqrt_().mul_(everywhere or self.linear != 0)
+        return gains if bool(gains.any()) else None
+
+    def is_convex_at(self, point: Point) -> bool:
+        """Whether each term shows that it has no negative curvature here. False means unknown."""
+        with self.guarded("the tape cannot be differentiated twice"):
+            pairs = self.with_memos(point)
+            return len(pairs) == len(self.terms) and all(term.is_convex_at(memo) for term, memo in pairs)
 
     def gradient_scale(self, point: Point) -> Tensor:
         """A bound on the sums that the layers' gradients come from. Their rounding is relative to it."""

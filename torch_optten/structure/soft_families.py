@@ -31,15 +31,19 @@ class LogSumExp(Family):
 
     elementwise = False
 
+    @property
+    def has_targets(self) -> bool:
+        return len(self.target) > 1
+
     def losses(self, z: Tensor) -> Tensor:
-        return z.logsumexp(0, keepdim=True) - ((self.target * z).sum(0) if len(self.target) > 1 else 0)
+        return z.logsumexp(0, keepdim=True) - ((self.target * z).sum(0) if self.has_targets else 0)
 
     def evaluate(self, z: Tensor) -> Local:
-        linear = (self.target * z).sum(0) if len(self.target) > 1 else 0
+        linear = (self.target * z).sum(0) if self.has_targets else 0
         peak = z.amax(0, keepdim=True)
         total = z.sub_(peak).clamp_(min=_least_exponent(z)).exp_().sum(0, keepdim=True)
         p = z.div_(total)
-        slope = (p - self.target).mul_(self.weight) if len(self.target) > 1 else p * self.weight
+        slope = (p - self.target).mul_(self.weight) if self.has_targets else p * self.weight
         return Local(self.total(total.log_().add_(peak.sub_(linear))), slope, p)
 
     def diagonal(self, local: Local) -> Tensor:

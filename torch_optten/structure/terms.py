@@ -23,6 +23,7 @@ from .soft_families import PartialLikelihood
 
 Accumulator = Callable[[Tensor, Tensor], None]  # (v, out): out += H v
 GRAPH_PASSES = 3.0  # passes over a tensor for each operation, in a product through autograd
+OPAQUE_PROBES = 5  # products that estimate the diagonal of a term of which nothing is known
 MAX_DIRECT_BLOCK = 3  # up to this size, probing the blocks once costs less than the products of a solve
 
 
@@ -77,6 +78,9 @@ class FitTerm:
 
     def curvature(self, memo: Local) -> Curvature:
         return Curvature(self.family.curvature(memo))
+
+    def is_convex_at(self, memo: Local) -> bool:
+        return True
 
     def slope_size(self, memo: Local) -> float:
         """The norm of what was summed to give the slope in the map's outputs."""
@@ -179,6 +183,12 @@ class TapeTerm:
             return curvature.averaged(self.by_graph(memo), self.layer.sizes, z, memo.slope, self._first_curvature(memo))
         return curvature.from_blocks(self._blocks(memo), z, memo.slope)
 
+    def is_convex_at(self, memo: Evaluated) -> bool:
+        """False also where the blocks are unknown. Those that were guessed at the start are checked again."""
+        if self._places is None or not curvature.is_semidefinite(blocks := self._blocks(memo)):
+            return False
+        return self.entrywise or curvature.reproduces(blocks, self.by_graph(memo), memo.z.detach())
+
     def slope_size(self, memo: Evaluated) -> float:
         return norm(memo.slope)
 
@@ -187,7 +197,7 @@ class TapeTerm:
         return 2 * self.layer.pass_cost() + (len(self._inputs) * self.layer.size if direct else self._work)
 
     def curvature_cost(self) -> float:
-        return self._work * (self.block_size or 1)
+        return self._work * (self.block_size or (OPAQUE_PROBES if self.is_opaque else 1))
 
     def _first_curvature(self, memo: Evaluated) -> Tensor | None:
         """By the chain rule, the entrywise operations that come first add their own curvature times their adjoint."""

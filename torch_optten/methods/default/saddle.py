@@ -19,7 +19,7 @@ def escape_saddle(origin: Origin, trial: Trial) -> Outcome | None:
     oracle, point, taylor, line, *_ = origin
     limit = min(PRODUCTS, taylor.max_products(2) - 1)
     trial.krylov.release()  # two bases would exceed the memory budget
-    if limit < 1:
+    if limit < 1 or taylor.is_convex():
         return None
     krylov = Lanczos(taylor.hvp, torch.zeros_like(point.x), limit, trial.metric.solve if trial.metric else None)
     krylov.grow(lambda: False)
