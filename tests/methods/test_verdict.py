@@ -237,8 +237,20 @@ def test_allowing_tf32_on_a_device_without_it_costs_no_accuracy():
     assert_close(w, minimiser(logistic(X, y), torch.zeros(5)), 1e-5)
 
 
+@ways
+def test_the_plateau_of_a_squared_hinge_is_a_minimum(options):
+    """A group with one label only: beyond the margin its weight is free, and its slope does not merely fade."""
+    X, y = data(d=3)
+    X[:, 0] = (torch.arange(200) < 20).double()
+    y[:20] = 1
+    hinge = lambda z, y: (1 - (2 * y - 1) * z).relu().square().mean()
+    opt, w, b = regress(X, y, hinge, **options)
+    expected = minimiser(lambda v: hinge(X[20:, 1:] @ v[:-1] + v[-1], y[20:]), torch.zeros(3))
+    assert_solved(opt, torch.cat([w[1:], b]), expected, tolerance=1e-6)
+
+
 @pytest.mark.skipif(not generated_problems.EXTENDED, reason="NumPy has no extended precision here")
-@pytest.mark.parametrize("seed", [*range(60), 112, 883, 1219, 3488])
+@pytest.mark.parametrize("seed", [*range(60), 112, 883, 1219, 3488, 20771, 20863, 20869, 22000, 22640, 22920, 24767])
 def test_a_generated_problem_gets_a_true_verdict(seed):
     problem = generated_problems.generate(seed)
     verdict, error = generated_problems.judge(problem, *generated_problems.fit(problem))

@@ -142,7 +142,7 @@ class Lanczos:
 
     def release(self) -> None:
         """Free the long vectors. The tridiagonal matrix can still be read."""
-        del self._q, self._pq
+        self._q = self._pq = self._q[:0].clone()
 
     def _combine(self, rows: Tensor, weights: np.ndarray) -> Tensor:
         return torch.from_numpy(weights).to(rows) @ rows[: len(weights)]

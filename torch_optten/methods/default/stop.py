@@ -9,6 +9,7 @@ from ..base import Status
 from ..no_minimum import SEPARATED, Probe, follow_fading, looks_separated, scale_up
 from ..rounding import vanished
 from ..stopping import curvature_holds
+from .plateau import on_plateau
 from .saddle import escape_saddle
 from .trial import Origin, Outcome, Trial
 
@@ -116,6 +117,9 @@ def finish(origin: Origin, trial: Trial, doubts: Doubts) -> Outcome:
         return Outcome(lower, decrease=point.loss - lower.loss, noise=line.noise)
     if beyond_rounding(oracle, doubts.softness) or (doubts.probing and barely_curved(oracle, taylor, trial.metric)):
         return done._replace(status=Status.STALLED, reason=UNSETTLED)
+    trial.krylov.release()  # two bases would exceed the memory budget
+    if on_plateau(origin, trial):
+        return done._replace(status=Status.STALLED, reason=SEPARATED)
     return done if oracle.convex else escape_saddle(origin, trial) or done
 
 
