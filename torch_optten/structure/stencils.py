@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..protocol import probe_vector
-from .forms import STORED_BYTES, Budget, Csr, Unsupported
+from .forms import STORED_BYTES, Budget, Csr, Unsupported, repeated
 
 MAX_COMBS = 256  # an operation whose neighbourhoods are larger stays an operator
 AGREEMENT = 1e-9  # between a probed matrix and its operation, both in float64
@@ -79,5 +79,5 @@ def local_operator(apply: Callable[[Tensor], Tensor], shape: Sequence[int], axes
         values, rows, columns = (np.concatenate(same) for same in zip(*entries, strict=True))
         matrix = scipy.sparse.csr_matrix((values, (rows, columns)), (len(expected), size))
         if np.allclose(matrix @ probe.flatten().numpy(), expected, AGREEMENT, AGREEMENT):
-            return scipy.sparse.kron(scipy.sparse.identity(math.prod(shape) // size), matrix, "csr")
+            return repeated(matrix, math.prod(shape) // size)
     raise Unsupported("each of its results depends on too many entries")

@@ -12,7 +12,7 @@ from ...protocol import OutOfEvaluations, Point, dot
 from ...subproblem.lanczos import Lanczos
 from .trial import Origin, Trial
 
-PRODUCTS = 20
+PRODUCTS = 20  # at most, to find the flat part of the way, since every unpenalised run pays for this at its stop
 NEGLIGIBLE = 0.25  # share of a parameter's way, and of the median one's, that a long step onto a plateau would exceed
 CLEAR, HIGHEST = 30.0, 1e-3  # the foot of the slope is this many times above the plateau's unevenness, and this low
 MAX_BISECTIONS = 60
