@@ -111,3 +111,31 @@ def test_format_2_goes_on_to_the_minimum(name, form):
     slope = torch.autograd.grad(f(W), W)[0]
     held = (W == 0) & (slope.abs() <= 0.02) if name == "l1" else (W == 0) & (slope > 0) & (name == "bounds")
     assert slope[~held].abs().max() <= 1e-6 and held.any() == (name in ("bounds", "l1"))
+
+
+WAVE, PARENT = torch.sin(torch.arange(400.0, dtype=torch.float64) ** 2), torch.arange(1, 400) // 2
+MORE_LOSSES_2 = dict.fromkeys(["gradient", "tensor", "accelerated", "near_optimal", "safeguard", "unused"], loss) | {
+    "float32": lambda W: F.cross_entropy(X.float() @ W.T, y) + 0.01 * W.square().sum(),
+    "probing": lambda W: loss(W * torch.tensor([1e-6, 1, 1e6])),
+    "scaling": lambda u: (u * torch.logspace(-4, 4, 70) - WAVE[:70]).cosh().sum(),
+    "sparse": lambda u: (u - WAVE).cosh().sum() + 50 * (u[1:] - u[PARENT]).square().sum(),
+    "face": lambda W: loss(W) + 0.02 * W.abs().sum(),
+    "stalled": lambda W: F.cross_entropy(X @ W.T, X.argmax(1)),
+    "unbounded": torch.sum,
+}
+ENDINGS_2 = {"face": Status.CONVERGED, "stalled": Status.STALLED, "unbounded": Status.UNBOUNDED}
+
+
+@pytest.mark.parametrize("name", MORE_LOSSES_2)
+def test_every_other_kind_of_state_of_format_2_keeps_its_status_and_goes_on(name):
+    opt, f = stored("more_optimizers_2.pkl")[name], MORE_LOSSES_2[name]
+    (W,), group = opt.param_groups[0]["params"], opt.param_groups[0]
+    assert opt.status is ENDINGS_2.get(name, Status.RUNNING) and (opt.last is None) == (name == "unused")
+    assert name == "unused" or (torch.equal(opt.state[W]["x_f"], W) and opt.state[W]["beta"] == opt.last.beta)
+    assert group.get("bounds") == ((-0.1, None) if name == "face" else None)
+    group.update(max_iter=2000, **{"tolerance_grad": 1e-6} if name in METHODS else {})
+    opt.step(lambda: f(W))
+    assert opt.status is ENDINGS_2.get(name, Status.CONVERGED) and opt.last.restarts == 0
+    if name not in ENDINGS_2:
+        sizes = {"probing": torch.tensor([1e-6, 1, 1e6]), "scaling": torch.logspace(-4, 4, 70)}.get(name, 1.0)
+        assert (torch.autograd.grad(f(W), W)[0] / sizes).abs().max() <= (1e-4 if name == "float32" else 1e-6)
