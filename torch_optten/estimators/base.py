@@ -12,14 +12,14 @@ from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import validate_data
 
 from ..matrices.arrays import as_array
-from ..methods import no_minimum
 from ..methods.base import Status
 from ..monitor import ProgressBar, TensorBoardMonitor
 from ..structure.families import Family
 from .arguments import double_device
 from .callbacks import Stopped
 from .folders import unused_folder
-from .glm import LinearFit, NotFinite, Penalty
+from .glm import LinearFit, Penalty
+from .minimise import NotFinite, has_no_minimum
 
 FORMAT_VERSION = 2  # of a pickled estimator
 _FORMAT_KEY = "_torch_optten_format"
@@ -105,7 +105,7 @@ class LinearEstimator:
     def _warn_of(self, fit: LinearFit, has_minimum: bool, least: bool) -> None:
         status = fit.solver.status
         early = self.tol is not None or status is not Status.CONVERGED
-        if fit.reason == no_minimum.SEPARATED or (not has_minimum and fit.hides_separation(early)):
+        if has_no_minimum(fit.solver) or (not has_minimum and fit.hides_separation(early)):
             warn(SEPARATED)
         elif status not in (Status.CONVERGED, Status.RUNNING):
             warn(UNCONFIRMED.format(fit.reason))

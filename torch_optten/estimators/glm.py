@@ -1,35 +1,25 @@
 """An estimator's problem, set up for the default method and the fast path with no closure in between."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
 
-from ..constraints import Constraints
 from ..driver.solver import Solver
-from ..engines.constrained import BoxOracle
-from ..engines.oracle import DEFAULT_MEMORY_BUDGET, EngineOracle
 from ..matrices.layouts import fastest
 from ..matrices.matrix import Matrix
 from ..matrices.sparse import Sparse, canonical, shared_tensor
-from ..methods.base import Settings, Status
-from ..methods.default.method import DefaultMethod
-from ..methods.no_minimum import SEPARATED
-from ..precondition.summary import Summary
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
 from ..structure.objective import Objective
 from ..structure.terms import FitTerm
 from .least_norm import least_norm
+from .minimise import EPS, has_no_minimum, minimise
 from .offsets import centred
 
-EPS = torch.finfo(torch.float64).eps
 CERTAIN, LIKELY = 15.0, 3.0  # margins, in log-odds
 SEPARATION_ITERATIONS = 100  # as many as a fit has by default
 SPOILT = 1e-7  # change of the loss
@@ -44,10 +34,6 @@ class Penalty(NamedTuple):
     @classmethod
     def mixed(cls, strength: float, l1_ratio: float) -> "Penalty":
         return cls(strength * l1_ratio, strength * (1 - l1_ratio))
-
-
-class NotFinite(ValueError):
-    """The first gradient shows any NaN or infinity in X, which saves a pass to look for them."""
 
 
 class LinearFit:
@@ -156,7 +142,7 @@ class LinearFit:
             return False
         solver = Solver()
         minimise(self._engine, torch.zeros_like(self._start), solver, SEPARATION_ITERATIONS, None, lambda: None)
-        return solver.method is not None and solver.method.reason == SEPARATED
+        return has_no_minimum(solver)
 
     def _unheld_columns(self) -> np.ndarray:
         """Those on which the penalty is negligible. It holds any flat direction that involves another column."""
@@ -184,27 +170,6 @@ class LinearFit:
     def _point(self) -> Point:
         assert self.solver.method is not None
         return self.solver.method.state.x_f
-
-
-@torch.inference_mode()
-def minimise(
-    engine: Objective, start: Tensor, solver: Solver, max_iter: int, tol: float | None, announce: Callable[[], None]
-) -> None:
-    constraints = None if engine.l1 is None else Constraints(None, engine.l1)
-    kind = EngineOracle if constraints is None else partial(BoxOracle, constraints=constraints)
-    oracle = kind(engine, solver.counts, EPS, EPS, convex=True)
-    first = oracle.evaluate(start)
-    if not first.finite:
-        raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
-    solver.start(DefaultMethod, Settings(tolerance_grad=tol), first, constraints=constraints)
-    summary = Summary(DEFAULT_MEMORY_BUDGET)
-    summary.add(engine, through_closure=False)
-    source = lambda point, visit: visit(engine, point)
-    oracle.precondition(summary, source, solver.preconditioner)
-    solver.run(oracle, max_iter, announce)
-    method = solver.method
-    if method and method.status is Status.RUNNING and method.ended(oracle, "", "").status is Status.CONVERGED:
-        method.status = Status.CONVERGED  # the budget was just enough
 
 
 def _matrix(X: Any, outputs: int, device: torch.device) -> Matrix:
