@@ -1,14 +1,14 @@
 """Hold the optimizer's verdicts on generated problems against dense Newton in extended precision.
 
-    python scripts/stress.py 2000            # seeds 0 to 1999
-    python scripts/stress.py 1 --first 137   # one of them again
-    python scripts/stress.py --constrained   # with bounds and L1 penalties, against the optimality conditions
+    python scripts/stress.py 2000               # seeds 100,000 to 101,999, half of them from far starts
+    python scripts/stress.py 1 --first 100137   # one of them again
+    python scripts/stress.py --first 0          # seeds below 100,000 start near zero, and have no tall tables
+    python scripts/stress.py --constrained      # with bounds and L1 penalties, against the optimality conditions
 
-It lists every false verdict, and fails if a wrong answer was called converged.
+It lists every false verdict, and fails if a wrong answer was called converged or a minimum was denied.
 """
 
 import argparse
-import collections
 import sys
 from pathlib import Path
 
@@ -16,13 +16,15 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import generated_constraints, generated_problems
-from tests.generated_problems import EXTENDED, Verdict
+from tests.generated_problems import EXTENDED, FIRST_FAR_SEED, Verdict
+
+FAILURES = {Verdict.WRONG, Verdict.DENIED}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("count", type=int, nargs="?", default=2000)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=FIRST_FAR_SEED, help="the first seed")
     parser.add_argument("--flagged", action="store_true", help="also list wrong answers that were flagged")
     parser.add_argument("--constrained", action="store_true", help="add bounds and L1 penalties")
     arguments = parser.parse_args()
@@ -30,21 +32,22 @@ def main() -> None:
     if not EXTENDED:
         sys.exit("NumPy's longdouble is no wider than float64 on this platform, so there is no reference.")
     torch.set_num_threads(1)
-    listed = {Verdict.WRONG, Verdict.WOLF} | ({Verdict.FLAGGED} if arguments.flagged else set())
-    counts: collections.Counter[Verdict] = collections.Counter()
+    listed = FAILURES | {Verdict.WOLF} | ({Verdict.FLAGGED} if arguments.flagged else set())
+    seeds: dict[Verdict, list[int]] = {verdict: [] for verdict in Verdict}
     for seed in range(arguments.first, arguments.first + arguments.count):
         case = kind.generate(seed)
         opt, coefficients = kind.fit(case)
         verdict, error = kind.judge(case, opt, coefficients)
         problem = case.problem if arguments.constrained else case
-        counts[verdict] += 1
+        seeds[verdict].append(seed)
         if verdict in listed:
             what = f"{problem.family} {problem.dtype} {problem.options} {problem.traits} penalty {problem.penalty:.0e}"
-            ending = f"{opt.status.value} after {opt.last.iteration} ({opt.reason[:24]})"
+            ending = f"{opt.status.value} after {opt.last.iteration} ({(opt.reason or '')[:24]})"
             print(f"{seed}: {verdict.value}, error {error:.0e}, {ending}: {what}", flush=True)
-    for verdict in Verdict:
-        print(f"{counts[verdict]:6} {verdict.value}")
-    sys.exit(counts[Verdict.WRONG] > 0)
+    for verdict, found in seeds.items():
+        is_bad = found and verdict not in (Verdict.RIGHT, Verdict.NO_MINIMUM)
+        print(f"{len(found):6} {verdict.value}" + (f": {' '.join(map(str, found))}" if is_bad else ""))
+    sys.exit(any(seeds[verdict] for verdict in FAILURES))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 
 from tests import generated_problems
-from tests.generated_problems import ACCURACY, LONG, Verdict, _rows, _solve
+from tests.generated_problems import ACCURACY, LONG, Verdict, _rows, _solve, denies_a_minimum, separable, spreads
 from torch_optten import OptimalTensorOptimizer
 
 SPELLINGS = [
@@ -32,7 +32,7 @@ class Constrained(NamedTuple):
 def generate(seed):
     problem, r = generated_problems.generate(seed), np.random.default_rng([seed, 1])
     rounded = lambda a: np.asarray(a, np.float32 if problem.dtype is torch.float32 else float).astype(float)
-    if r.random() < 0.25:
+    if r.random() < 0.25 and "tall" not in problem.traits:
         n, d = len(problem.y), int(r.integers(20, 120 // len(problem.start)))
         more = (r.normal(size=(n, d)) + r.choice([0, 3]) * r.normal(size=(n, 1))) * (
             r.random((n, d)) < r.random() + 0.05
@@ -40,6 +40,8 @@ def generate(seed):
         start = np.c_[problem.start, np.zeros((len(problem.start), d))]
         problem = dataclasses.replace(problem, X=np.c_[problem.X, rounded(more)], start=start)
         problem.traits.append("wide")
+        if {"layer's start", "large start"} & set(problem.traits):
+            problem.start = generated_problems.far_start(problem, r)
     shape, X = problem.start.shape, problem.X
     unit = abs(problem.y).mean() if problem.family == "squared" else 1.0
     sizes = unit / np.r_[1, np.where(X.std(0) > 0, X.std(0), 1)]
@@ -112,8 +114,22 @@ def judge(case, opt, coefficients):
     error = max(error, float(change[weight > 0].max()) / (1 + len(j)) ** 0.5 / 3)
     if not ((case.low <= x) & (x <= case.high)).all():
         return Verdict.WRONG, np.inf
-    if error <= ACCURACY[problem.dtype]:
+    if denies_a_minimum(opt):
+        return Verdict.DENIED if _has_minimum(case) else Verdict.NO_MINIMUM, error
+    if error <= ACCURACY[problem.dtype] and _has_minimum(case):
         return Verdict.RIGHT if opt.converged else Verdict.WOLF, error
-    if not opt.converged and "no minimum" in opt.reason:
-        return Verdict.NO_MINIMUM, error
     return Verdict.WRONG if opt.converged else Verdict.FLAGGED, error
+
+
+def _has_minimum(case):
+    """Whether no direction separates the targets, among those that no bound ends and no penalty touches."""
+    problem = case.problem
+    free = (case.l1 == 0) & (problem.penalty == 0)
+    X, low, high = problem.X[:, free], *(bound[:, np.r_[True, free]] for bound in (case.low, case.high))
+    centre, spread = np.median(X, 0), spreads(X)
+    # The program works on standardised columns. Each row here is the change of one raw coefficient, up to a factor.
+    raw = np.eye(1 + len(centre))
+    raw[0, 1:] = -centre / spread
+    raw = np.kron(np.eye(len(low)), raw)
+    cone = np.r_[raw[np.isfinite(low).ravel()], -raw[np.isfinite(high).ravel()]]
+    return not separable(problem, np.c_[np.ones(len(X)), (X - centre) / spread], cone)

@@ -2,6 +2,8 @@
 
 The reference shares no code with the package. It works on independent, centred columns; the redundant ones that the
 optimizer also gets are known combinations of those, so their penalty can be folded in exactly.
+
+A seed always gives the same problem. Those from `FIRST_FAR_SEED` on also have far starts and tall float32 tables.
 """
 
 import enum
@@ -18,6 +20,10 @@ LONG = np.longdouble
 EXTENDED = np.finfo(LONG).eps < 1e-18  # on some platforms it is float64
 ACCURACY = {torch.float64: 1e-5, torch.float32: 1e-2}  # as docs/method.md states it
 OPTIONS = [{}, {}, {}, {"engine": "replay"}, {"engine": "autograd"}, {"precondition": False}]
+FIRST_FAR_SEED = 100_000
+TALL_CHANCE = 0.004  # a tall table takes as long as a hundred others
+LARGEST_EXPONENT = {torch.float64: 600.0, torch.float32: 65.0}  # exp of it times the largest entry is still finite
+ROWS_AT_A_TIME = 1000  # constraints that the linear program takes in each round; a short table has fewer in all
 
 
 class Verdict(enum.Enum):
@@ -26,6 +32,7 @@ class Verdict(enum.Enum):
     FLAGGED = "wrong, and flagged"
     WOLF = "right, but flagged"
     WRONG = "silently wrong"
+    DENIED = "falsely denied a minimum"
     UNKNOWN = "no reference"
 
 
@@ -46,9 +53,10 @@ class Problem:
 
 
 def generate(seed):
-    r = np.random.default_rng(seed)
+    r, extra = np.random.default_rng(seed), np.random.default_rng([seed, 2])
+    tall = seed >= FIRST_FAR_SEED and extra.random() < TALL_CHANCE
     family = ["binomial", "poisson", "squared", "softmax"][seed % 4]
-    single, traits = r.random() < 0.3, []
+    single, traits = r.random() < 0.3 or tall, ["tall"] if tall else []
     rounded = lambda a: np.asarray(a, np.float32 if single else float).astype(float)
     decades = 3 if single else 8
 
@@ -57,6 +65,8 @@ def generate(seed):
         return trait in traits
 
     n, d, outputs = int(r.integers(40, 200)), int(r.integers(1, 5)), 3 if family == "softmax" else 1
+    if tall:
+        n = int(10 ** extra.uniform(4.5, 6))
     plain = r.normal(size=(n, d))
     if d > 1 and has("correlated", 0.2):
         plain[:, 1] = plain[:, 0] + plain[:, 1] * 10 ** r.uniform(-decades / 2, 0)
@@ -65,7 +75,7 @@ def generate(seed):
     core = (plain + offset) * spread
     if has("outlier", 0.15) and family in ("binomial", "squared"):
         core[0, 0] = spread[0] * 10 ** r.uniform(2, 2 * decades) * r.choice([-1, 1])
-    levels = np.eye(3)[np.arange(n) % 3] if has("groups", 0.4) else np.zeros((n, 0))
+    levels = np.eye(3)[np.arange(n) % 3] if has("groups", 0.8 if tall else 0.4) else np.zeros((n, 0))
     core, plain = rounded(np.c_[core, levels[:, 1:]]), np.c_[plain, levels[:, 1:]]
     width = core.shape[1]
     spread, columns, mixing = np.r_[spread, np.ones(width - d)], [core], [np.eye(width)]
@@ -101,10 +111,36 @@ def generate(seed):
     if has("random start", 0.3):
         start = rounded(r.normal(size=start.shape) / np.r_[1, abs(X).max(0)] / 2)
     dtype, options = torch.float32 if single else torch.float64, OPTIONS[r.integers(len(OPTIONS))]
+    if tall:  # the slower engines would take minutes
+        options = {}
     weight = rounded(weight / weight.sum())
-    return Problem(
+    problem = Problem(
         family, dtype, core, spread, X, np.hstack(mixing), rounded(y), weight, penalty, start, options, traits
     )
+    if seed >= FIRST_FAR_SEED and extra.random() < 0.5:
+        traits.append("layer's start" if extra.random() < 0.7 else "large start")
+        problem.start = far_start(problem, extra)
+    return problem
+
+
+def far_start(problem, r):
+    """As nn.Linear initialises itself, or up to 1,000 times the size of a fit. Scaled down if exp would overflow."""
+    X, shape = problem.X, problem.start.shape
+    if "layer's start" in problem.traits:
+        start = r.uniform(-1, 1, shape) / X.shape[1] ** 0.5
+    else:
+        unit = abs(problem.y).mean() if problem.family == "squared" else 1.0
+        start = r.normal(size=shape) * 10 ** r.uniform(0.5, 3) * unit / np.r_[1, spreads(X)]
+    largest = (abs(start[:, 0]) + abs(X) @ abs(start[:, 1:]).T).max()  # also after bounds have cut some entries off
+    if problem.family == "poisson" and largest > LARGEST_EXPONENT[problem.dtype]:
+        start *= r.uniform(0.1, 1) * LARGEST_EXPONENT[problem.dtype] / largest
+    return torch.tensor(start, dtype=problem.dtype).double().numpy()
+
+
+def spreads(X):
+    """Of each column, outliers aside. That of a constant one is 1."""
+    deviations = abs(X - np.median(X, 0))
+    return np.array([np.median(column[column > 0]) if column.any() else 1.0 for column in deviations.T])
 
 
 def criterion(family, y):
@@ -133,24 +169,33 @@ def judge(problem, opt, coefficients):
     """The verdict, and the worst error of a standardised coefficient, relative to itself plus a typical one."""
     centre = np.median(problem.core, 0)
     design = np.c_[np.ones(len(problem.y)), (problem.core.astype(LONG) - centre) / problem.spread]
-    if not problem.penalty and _separable(problem, design):
+    if separable(problem, design[:, :1] if problem.penalty else design):
         return Verdict.WRONG if opt.converged else Verdict.NO_MINIMUM, np.inf
     best = _newton(problem, design)
-    if best is None:
-        return Verdict.UNKNOWN, np.nan
+    if best is None:  # with a penalty, a minimum exists all the same
+        return Verdict.DENIED if problem.penalty and denies_a_minimum(opt) else Verdict.UNKNOWN, np.nan
     found = coefficients.astype(LONG)
     slopes = found[:, 1:] @ problem.mixing.T * problem.spread
     found = np.c_[found[:, 0] + found[:, 1:] @ problem.X[1].astype(LONG) - slopes @ design[1, 1:], slopes]
     found = found[1:] - found[0] if len(found) > 1 else found
     unit = abs(problem.y).mean() if problem.family == "squared" else 1.0
     error = float((abs(found - best) / (abs(best) + max(unit, np.median(abs(best))))).max())
+    if denies_a_minimum(opt):
+        return Verdict.DENIED, error
     if error <= ACCURACY[problem.dtype]:
         return Verdict.RIGHT if opt.converged else Verdict.WOLF, error
     return Verdict.WRONG if opt.converged else Verdict.FLAGGED, error
 
 
-def _separable(problem, design):
-    """Whether some direction lowers one row's loss and raises none, by a linear program."""
+def denies_a_minimum(opt):
+    return "no minimum" in (opt.reason or "")
+
+
+def separable(problem, design, cone=None):
+    """Whether some direction d lowers one row's loss and raises none, by a linear program. It keeps `cone @ d >= 0`.
+
+    The program starts with the first rows, and takes in those that its answer violates most until there are none.
+    """
     if problem.family == "squared":
         return False
     used = problem.weight > 0
@@ -158,11 +203,20 @@ def _separable(problem, design):
     if problem.family == "poisson":
         margins = np.r_[-rows, rows[y > 0]]
     else:
-        classes = np.eye(len(problem.start) if problem.family == "softmax" else 2)
+        classes = np.eye(len(problem.start)) if problem.family == "softmax" else np.array([[0.0], [1.0]])
         margins = np.concatenate([np.einsum("nk,nd->nkd", classes[y] - other, rows) for other in classes])
         margins = margins.reshape(len(margins), -1)
-    answer = scipy.optimize.linprog(-margins.sum(0), -margins, np.zeros(len(margins)), bounds=(-1, 1))
-    return answer.status == 0 and -answer.fun > 1e-4
+    taken = np.arange(len(margins)) < ROWS_AT_A_TIME
+    for _ in range(len(margins)):
+        held = margins[taken] if cone is None else np.r_[margins[taken], cone]
+        answer = scipy.optimize.linprog(-margins.sum(0), -held, np.zeros(len(held)), bounds=(-1, 1))
+        if answer.status != 0 or -answer.fun <= 1e-4:
+            return False
+        slack = np.where(taken, 0, margins @ answer.x)
+        if slack.min() >= -1e-9:
+            break
+        taken[np.argsort(slack)[:ROWS_AT_A_TIME]] = True
+    return True
 
 
 def _rows(problem, z):
