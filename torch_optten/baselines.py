@@ -12,8 +12,8 @@ from torch.optim.optimizer import ParamsT
 from .driver.base import ClosureOptimizer
 from .driver.bounds import UNSUPPORTED
 from .engines.oracle import DEFAULT_MEMORY_BUDGET
-from .methods import gradient, near_optimal, tensor
 from .methods.base import Method
+from .methods.paper import gradient, near_optimal, tensor
 
 __all__ = ["AcceleratedGradient", "AcceleratedTensorMethod", "NearOptimalTensorMethod", "TensorMethod"]
 

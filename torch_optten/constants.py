@@ -8,7 +8,7 @@ import scipy.sparse
 
 from .driver import options
 from .matrices.arrays import as_array
-from .methods import schedule
+from .methods.paper import schedule
 
 __all__ = ["C_p", "D_p", "logistic_lipschitz", "optimal_eta", "oracle_call_bound"]
 

@@ -43,12 +43,6 @@ class Face(NamedTuple):
     high: Tensor
     slope: Tensor
 
-    def without(self, dropped: Tensor) -> Face:
-        return Face(*(part[~dropped] for part in self))
-
-    def same_as(self, other: Face) -> bool:
-        return torch.equal(self.free, other.free) and torch.equal(self.slope, other.slope)
-
 
 @dataclass(eq=False)
 class Constraints:
@@ -94,12 +88,11 @@ class Constraints:
         within = (x > self.box.low) & (x < self.box.high)
         return within if off_kink is None else within & off_kink
 
-    def face(self, x: Tensor, grad: Tensor | None = None) -> Face:
-        """It holds the coordinates that are inside, and those that `grad` pulls off a bound or a kink."""
-        residual = None if grad is None else self.residual(x, grad)
-        free = (self.inside(x) if residual is None else self.inside(x) | (residual != 0)).nonzero()[:, 0]
+    def face(self, x: Tensor, pulls: Tensor) -> Face:
+        """It holds the coordinates that are inside, and those that these slopes pull off a bound or a kink."""
+        free = (self.inside(x) | (pulls != 0)).nonzero()[:, 0]
         own, z = self.take(free), x[free]
-        signs = (z if residual is None else torch.where(z == 0, -residual[free], z)).sign()
+        signs = torch.where(z == 0, -pulls[free], z).sign()
         return Face(free, *own.orthant(signs), torch.zeros_like(z) if own.l1 is None else own.l1 * signs)
 
     def orthant(self, signs: Tensor) -> Box:
@@ -127,17 +120,9 @@ class Constraints:
 class Submatrix(Protocol):
     """The Hessian on some coordinates, or an estimate of it, in float64 on the CPU."""
 
-    whole: bool  # it has all the terms, with their cross terms
-    sampled: bool  # from some of the rows
-    price: float  # of building it, in products
-    factor_price: float  # and of factoring it once
-
     def diagonal(self) -> np.ndarray: ...
 
     def add_diagonal(self, added: np.ndarray) -> None: ...
-
-    def amend(self, factor: float, gained: np.ndarray, lost: np.ndarray) -> None:
-        """B becomes  factor (B - lost lost^T) + gained gained^T.  A sparse one is only scaled."""
 
     def times(self, V: np.ndarray) -> np.ndarray:
         """B V, for a vector or a matrix."""
@@ -146,10 +131,17 @@ class Submatrix(Protocol):
         """The inverse of the block of these positions, or None if that is not positive definite."""
 
 
-class SmoothOracle(Oracle, Protocol):
-    """That of one face. A step that would leave the face ends at its edge."""
+class Model(NamedTuple):
+    """The curvature for some proximal steps: a matrix on the working set, a diagonal for all coordinates, or none."""
 
-    blocked: Tensor | None  # the coordinates that its first step would have moved outwards from the very edge
+    curvature: Submatrix | Tensor | None
+    whole: bool  # it is the Hessian itself, perhaps from a sample of the rows
+    lifetime: int  # steps after which a new one would have paid for itself
+    solves: int  # factorisations that one step can afford
+
+    @property
+    def is_matrix(self) -> bool:
+        return not (self.curvature is None or isinstance(self.curvature, Tensor))
 
 
 class ConstrainedOracle(Oracle, Protocol):
@@ -157,20 +149,16 @@ class ConstrainedOracle(Oracle, Protocol):
 
     constraints: Constraints
 
-    @property
-    def averages(self) -> bool:
-        """Whether the structure gives some term only a mean curvature, so that a matrix from it stays an estimate."""
+    def model(self, point: Point, index: Tensor, work: int) -> Model:
+        """`work` counts the gradients and products that were made with the previous one."""
 
-    def diagonal(self, point: Point) -> Tensor | None:
-        """Of the Hessian, roughly, if the loss's structure gives it."""
+    def forget_model(self) -> None:
+        """Until then, a verdict nearby may use its matrix."""
 
-    def submatrix(self, point: Point, index: Tensor, allowance: float) -> Submatrix | None:
-        """None if a step with it would cost more than `allowance` products."""
-
-    def on_face(self, point: Point, face: Face, allowance: float, recent: bool = False) -> tuple[SmoothOracle, Point]:
+    def on_face(self, point: Point, face: Face) -> tuple[Oracle, Point]:
         """The smooth problem in the free coordinates, and `point` in those. Each point's `memo` is the whole one.
 
-        With `recent`, the latest submatrix may serve as its first preconditioner.
+        A step that would leave the face ends at its edge.
         """
 
 

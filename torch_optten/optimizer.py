@@ -11,7 +11,7 @@ from .engines.oracle import DEFAULT_MEMORY_BUDGET
 from .methods.base import Method
 from .methods.bounded.method import BoundedMethod
 from .methods.default.method import DefaultMethod
-from .methods.optimal import OptimalMethod
+from .methods.paper.optimal import OptimalMethod
 
 
 class OptimalTensorOptimizer(ClosureOptimizer):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import enum
 import math
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -114,7 +115,7 @@ def norm(v: Tensor) -> float:
     square = dot(v, v)
     if 1e-28 < square < 1e30:
         return math.sqrt(square)
-    largest = v.abs().max().item()
+    largest = v.abs().max().item() if len(v) else 0.0
     return largest * math.sqrt(dot(v / largest, v / largest)) if 0 < largest < math.inf else largest
 
 
@@ -160,22 +161,38 @@ class Polynomial(NamedTuple):
 
 
 class Flat(NamedTuple):
-    """A basis N of the directions in which a preconditioner saw no curvature, and assumed some."""
+    """The directions in which a preconditioner saw no curvature, and assumed some. N is a basis of most of them."""
 
     reduce: Product  # v -> N^T v
     expand: Product  # c -> N c
+    coordinates: Product  # N c -> c. The basis is orthonormal under the Hessian's diagonal.
+    part: Product  # v -> its projection on them all
 
 
-class Preconditioner(Protocol):
-    damping: float  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
-    trusted: bool  # built from the objective's own curvature, so no coordinate is badly scaled under it
-    current: bool  # it is the whole Hessian at this very point, so older pairs have nothing to add
-    lifetime: int  # steps after which a new one would have paid, if that is the whole Hessian; else very many
-    patience: int  # products after which a better preconditioner would have paid for itself
-    flat: Flat | None
+class Preconditioner(NamedTuple):
+    solve: Product | None = None  # v -> P^-1 v. None is the identity.
+    damping: float = 1.0  # P is at least this times its diagonal, so it magnifies rounding by at most the inverse
+    flat: Flat | None = None
+    trusted: bool = False  # it is built from the loss's true curvature, so no direction is badly scaled under it
+    whole: bool = False  # it is the whole Hessian, at this point or an earlier one
+    current: bool = False  # at this very point, so older pairs have nothing to add
+    lifetime: int = sys.maxsize  # steps after which a better one would have paid for itself
 
-    def solve(self, v: Tensor) -> Tensor:
-        """P^-1 v."""
+
+class Outputs(Protocol):
+    """The affine maps z = A x + c that the loss is a function of, and its penalty."""
+
+    closed_form: bool  # each function of them is a known convex one
+
+    @property
+    def ridge(self) -> Tensor:
+        """The curvature of the loss's L2 penalty in each coordinate."""
+
+    def move(self, point: Point, s: Tensor) -> float:
+        """The most that the step s moves an output, relative to its unit plus its size."""
+
+    def recedes(self, point: Point, d: Tensor, tolerance: float) -> bool:
+        """Whether no row's loss ever rises along d, if they have closed forms. `tolerance` is the error of d."""
 
 
 class Taylor(Protocol):
@@ -188,23 +205,11 @@ class Taylor(Protocol):
 
     def polynomial(self, s: Tensor, order: int) -> Polynomial: ...
 
-    def preconditioner(self, products: int, refresh: bool) -> Preconditioner | None:
-        """`products` is what the previous solve took. `refresh` demands one built at this point."""
+    def preconditioner(self, work: int) -> Preconditioner:
+        """For a step. `work` counts the gradients and products that were made with the previous one."""
 
-    def scaling(self, scale: Tensor) -> Preconditioner:
-        """P^-1 = diag(scale)^2."""
-
-    def equilibrate(self, scale: Tensor | None) -> Tensor | None:
-        """A scale under which the rows of H have like norms, or None if `scale` is good enough."""
-
-    def probed(self) -> Preconditioner | None:
-        """The whole Hessian as a preconditioner, if there are so few parameters that products can give it."""
-
-    def term_sizes(self, probe: int, typical: float) -> Tensor | None:
-        """An estimate of the size of the terms in each entry of the gradient, or None if they are not known.
-
-        Each `probe` gives another, which may be far too small by chance. No parameter counts as less than `typical`.
-        """
+    def sure_preconditioner(self) -> Preconditioner:
+        """For a verdict: it fits this point, however the run came here."""
 
     def is_convex(self) -> bool:
         """Whether the structure of the loss shows that no curvature is negative here. False means unknown."""
@@ -220,6 +225,10 @@ class Oracle(Protocol):
     convex: bool  # known to be convex and smooth; False means unknown
 
     @property
+    def outputs(self) -> Outputs | None:
+        """None if the loss's structure is not known."""
+
+    @property
     def work(self) -> int:
         """Gradients and products so far."""
 
@@ -230,5 +239,14 @@ class Oracle(Protocol):
 
     def expand(self, point: Point) -> Taylor: ...
 
-    def penalty_gradient(self, x: Tensor) -> Tensor:
-        """The gradient of as much of an L2 penalty as the loss is known to have."""
+    def slopes(self, start: Point, end: Point) -> tuple[float, float]:
+        """The change of the loss from `start` to `end`, if its smooth part kept its slope at the one, and at the other."""
+
+    def change_of_gradient(self, start: Point, end: Point) -> Tensor:
+        """That of the smooth part, in the coordinates that moved if some are held."""
+
+    def inside(self, x: Tensor) -> Tensor:
+        """The nearest point within the bounds."""
+
+    def is_open(self, d: Tensor) -> bool:
+        """Whether no bound or kink ever stops a move along d."""

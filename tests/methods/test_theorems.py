@@ -11,7 +11,7 @@ from tests.helpers import assert_close, minimiser
 from tests.theory import algorithm_4, gradient, known, trace
 from torch_optten import OptimalTensorOptimizer, constants
 from torch_optten.baselines import NearOptimalTensorMethod
-from torch_optten.methods import ahpe, extragradient, optimal, schedule
+from torch_optten.methods.paper import ahpe, extragradient, optimal, schedule
 
 SIGMA = 0.5
 ROUNDING = 1e-11  # of the gap

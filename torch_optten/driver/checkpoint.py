@@ -14,16 +14,16 @@ from torch.nn.parameter import is_lazy
 
 from ..capture.parameters import Parameters
 from ..engines.selection import EngineMemory
-from ..methods.ahpe import AHPEState
 from ..methods.base import Method, Sequence, Settings, Status
-from ..precondition.policy import PreconditionerMemory
+from ..methods.paper.ahpe import AHPEState
 from ..protocol import Counts, Point
+from . import learnt
 from .migrations import migrated
 from .record import Record
 from .solver import Closing, Solver
 
 KEY = "torch_optten"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SOLVER_FIELDS = ("iterations", "restarts", "next_audit", "idle_steps", "changing")
 DISTRIBUTED_CHECKPOINT = (
     "torch.distributed.checkpoint cannot rebuild this optimizer's state from its parts: give it the bytes of "
@@ -53,7 +53,7 @@ def dump(name: str, tensors: list[Tensor], solver: Solver, parameters: Parameter
         "shapes": _shapes(tensors),
         "counts": solver.counts.totals(),
         "engines": _fields(engines),
-        "preconditioner": _fields(solver.preconditioner),
+        "learnt": learnt.dump(solver),
         "last": _fields(solver.last),
         "solver": {key: getattr(solver, key) for key in SOLVER_FIELDS},
         "closing": solver.closing and solver.closing._asdict(),
@@ -74,7 +74,7 @@ def dump(name: str, tensors: list[Tensor], solver: Solver, parameters: Parameter
             "reason": method.reason,
             "settings": _fields(method.settings),
             "sequence": _fields(method.sequence),
-            "memory": copy.deepcopy(_fields(method.memory)),  # its pairs are overwritten as the run goes on
+            "memory": _fields(method.memory),
         }
     return saved
 
@@ -118,7 +118,6 @@ def _restore(
 ) -> tuple[Solver, Parameters | None, EngineMemory]:
     saved, solver, parameters = migrated(copy.deepcopy(state_dict[KEY])), Solver(), None
     vars(solver).update(saved["solver"], seconds=saved["seconds"], counts=Counts(**saved["counts"]))
-    solver.preconditioner = PreconditionerMemory(**saved["preconditioner"])
     solver.last = saved["last"] and Record(**saved["last"])
     kept = saved["method"]
     if kept is not None:
@@ -131,7 +130,7 @@ def _restore(
         x, x_f = (parameters.join([entries[p][key] for p in parameters.tensors]) for key in ("x", "x_f"))
 
         def moved(fields: dict[str, Any]) -> dict[str, Any]:
-            return {k: _like(v, x_f) if isinstance(v, Tensor) else v for k, v in fields.items()}
+            return {k: v.to(x_f).view_as(x_f) if isinstance(v, Tensor) else v for k, v in fields.items()}
 
         kept = moved(kept)
         point = Point.at(x_f, kept["loss"], kept["grad"])
@@ -142,12 +141,8 @@ def _restore(
         method.sequence = Sequence(**moved(kept["sequence"]))
         method.memory = kept["memory"] and dataclasses.replace(method.memory, **moved(kept["memory"]))
         solver.closing = saved["closing"] and Closing(**moved(saved["closing"]))
+    learnt.restore(solver, saved["learnt"])
     return solver, parameters, EngineMemory(**saved["engines"])
-
-
-def _like(stored: Tensor, x: Tensor) -> Tensor:
-    """A vector must have the shape of x. The matrices are a limited memory's."""
-    return stored.to(x).view_as(x) if stored.dim() == 1 else stored.to(x)
 
 
 def _shapes(tensors: list[Tensor]) -> list[list[int] | None]:

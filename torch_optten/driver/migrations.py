@@ -4,6 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 Saved = dict[str, Any]
+MEMORY_OF_3 = {
+    "DefaultMethod": ("lipschitz", "radius", "stage", "credit", "price"),
+    "BoundedMethod": ("low", "high", "l1"),
+}
 
 
 def _from_1(saved: Saved) -> Saved:
@@ -14,7 +18,20 @@ def _from_1(saved: Saved) -> Saved:
     return kept | {"format_version": 2, "engines": engines, "solver": solver, "closing": None}
 
 
-MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _from_1}  # from each version to the next
+def _from_2(saved: Saved) -> Saved:
+    """Format 2 kept a method's own memory in one dict with what it had learnt. The latter is learnt again."""
+    method = saved["method"]
+    if method is not None:
+        sequence = {name: value for name, value in method["sequence"].items() if name not in ("loss_scale", "x_scale")}
+        memory = method["memory"]
+        if method["name"] in MEMORY_OF_3:
+            memory = {name: value for name, value in memory.items() if name in MEMORY_OF_3[method["name"]]}
+        method = method | {"sequence": sequence, "memory": memory}
+    kept = {key: value for key, value in saved.items() if key != "preconditioner"}
+    return kept | {"format_version": 3, "method": method, "learnt": None}
+
+
+MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _from_1, 2: _from_2}  # from each version to the next
 
 
 def migrated(saved: Saved) -> Saved:

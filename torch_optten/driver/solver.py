@@ -15,15 +15,15 @@ from ..constraints import Constraints
 from ..engines.checks import audit
 from ..engines.constrained import BoxOracle
 from ..engines.oracle import EngineOracle
-from ..methods.base import FLAT, Iteration, Method, Settings, Status
+from ..methods.base import Iteration, Method, Settings, Status
 from ..methods.bounded.method import BoundedMethod
-from ..methods.rounding import loss_noise, vanished
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Phase, Point, norm
 from .record import Record
 
 Hook = Callable[[Record], Any]
 AUDIT_FLOOR = 10.0  # a loss that has vanished to this many times the root of its rounding is too noisy to audit
+LAST_STEPS = 2  # of Newton, that a run may take towards its verdict after `tolerance_change` would have ended the step
 FIRST_REPEAT_AUDIT = 4  # then at every doubling of the iterations, so that audits stay a small share of the work
 
 
@@ -88,7 +88,7 @@ class Solver:
         """Drop the verdict, and what was learnt of a function that may have changed. The sequence goes on."""
         method = self.method
         assert method is not None
-        method.status, method.memory, method.sequence.next_test = Status.RUNNING, method.new_memory(), 0
+        method.status, method.learnt, method.sequence.next_test = Status.RUNNING, method.kind_of_learnt(), 0
         self.preconditioner, self.closing = PreconditionerMemory(), None
 
     def count_idle_step(self) -> None:
@@ -103,6 +103,7 @@ class Solver:
         assert method is not None
         method.sequence.certified &= oracle.consistent
         self.report(oracle)
+        little = 0
         with contextlib.suppress(OutOfEvaluations), self.counts.profile(Phase.METHOD):
             for _ in range(max_iter):
                 if self._finished(method):
@@ -120,7 +121,8 @@ class Solver:
                     announce()
                 if method.status is Status.STALLED or (at_the_end and method.status is Status.CONVERGED):
                     _audit(oracle, method)
-                if _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change):
+                little += _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change)
+                if little > (LAST_STEPS if method.learnt and method.learnt.ending.near else 0):
                     _test_if_level(oracle, method, old.x_f)
                     return
 
@@ -168,12 +170,12 @@ class Solver:
 def _audit(oracle: EngineOracle, method: Method) -> None:
     """A loss that is not quite the gradient's still decides on the steps, for as long as that makes progress."""
     point = method.state.x_f
-    if vanished(point, method.sequence.progress, AUDIT_FLOOR * math.sqrt(oracle.accuracy)):
+    if abs(point.loss) < AUDIT_FLOOR * math.sqrt(oracle.accuracy) * min(method.sequence.progress, 1.0):
         return
     before = oracle.counts.hvps
     if isinstance(oracle, BoxOracle) and not oracle.convex:  # only on a face is the loss smooth
-        face = oracle.constraints.face(point.x, point.grad)
-        sound = not len(face.free) or audit(*oracle.on_face(point, face, 0.0), order=2)
+        face = oracle.constraints.face(point.x, method.stationarity(point).grad)
+        sound = not len(face.free) or audit(*oracle.on_face(point, face), order=2)
     else:
         sound = audit(oracle, point, method.settings.order)
     oracle.counts.profile.products["checking the engine"] += oracle.counts.hvps - before
@@ -185,9 +187,7 @@ def _audit(oracle: EngineOracle, method: Method) -> None:
 
 def _test_if_level(oracle: EngineOracle, method: Method, old: Point) -> None:
     """A step that `tolerance_change` ends at rounding level may have ended at the minimum."""
-    new = method.stationarity(method.state.x_f)
-    flat = new.grad_norm <= FLAT * math.sqrt(oracle.eps) * method.sequence.start_grad_norm
-    if method.status is Status.RUNNING and (flat or abs(new.loss - old.loss) <= loss_noise(oracle, new)):
+    if method.status is Status.RUNNING and any(method.is_level(oracle, old, method.state.x_f)):
         verdict = method.ended(oracle, "", "")
         if verdict.status is Status.CONVERGED:
             method.commit(oracle, verdict)

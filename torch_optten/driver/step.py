@@ -222,7 +222,7 @@ class Step:
 
         try:
             if solver.status is Status.RUNNING:
-                self.selector.precondition(oracle, x, solver.preconditioner)
+                self.selector.precondition(oracle, self._method.state.x_f, solver.preconditioner)
             hooked = not ranks.all(not solver.hooks, x.device)
             solver.run(oracle, max_iter, announce)
         except EngineFailure as failure:

@@ -9,76 +9,72 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Constraints, Face, Submatrix
-from ..precondition.face import FacePreconditioning
-from ..precondition.policy import PreconditionerMemory, Source
-from ..precondition.submatrix import DenseSubmatrix, Submatrices
-from ..precondition.summary import Summary
-from ..protocol import Level, Phase, Point, Polynomial, Product
+from ..constraints import Constraints, Face, Model
+from ..hessian.builder import Request
+from ..protocol import Outputs, Phase, Point, Polynomial, Product
 from .differences import Differences
-from .oracle import STATISTICS_CALLS, Engine, EngineOracle, Expansion
+from .oracle import Engine, EngineOracle, Expansion
 
-MAX_PROBED = 512  # coordinates; the factorisations for more would cost as much as their products
 LEAST_SHARE = 0.03  # of a step; a coordinate that meets an edge sooner is as good as on it, and does not end the step
-PROBING_SHARE = 0.5  # of an allowance may go to products for a Hessian, since they are the dearest way to one
 
 
 @dataclass(eq=False)
 class BoxOracle(EngineOracle):
     constraints: Constraints = field(kw_only=True)
-    matrices: Submatrices | None = None
 
     def evaluate(self, x: Tensor) -> Point:
         """A point outside the box is moved onto it, and counts as edited."""
-        inside = self.constraints.project(x)
+        inside = self.inside(x)
         point = super().evaluate(inside)
         point.edited |= inside is not x
         return point
 
-    @property
-    def averages(self) -> bool:
-        return self.matrices is not None and not self.matrices.exact
+    def slopes(self, start: Point, end: Point) -> tuple[float, float]:
+        slopes = self.constraints.slopes
+        return slopes(start.x, start.grad, end.x), slopes(start.x, start.grad, end.x, end.grad)
 
-    def precondition(self, summary: Summary, source: Source, memory: PreconditionerMemory) -> None:
-        self.matrices, self.gradient_cost = Submatrices(summary, source, memory, self.ranks), summary.product_cost
+    def change_of_gradient(self, start: Point, end: Point) -> Tensor:
+        """The gradient of a held coordinate changes too, but that says nothing of the curvature on the face."""
+        smooth = self.constraints.smooth_gradient
+        return (smooth(end.x, end.grad) - smooth(start.x, start.grad)).masked_fill_(end.x == start.x, 0.0)
 
-    def diagonal(self, point: Point) -> Tensor | None:
-        if self.matrices is None or self._short_of_calls():
-            return None
+    def inside(self, x: Tensor) -> Tensor:
+        return self.constraints.project(x)
+
+    def model(self, point: Point, index: Tensor, work: int) -> Model:
+        assert self.preconditioning is not None
+        whole, zeros = self.expand(point).request(), torch.zeros_like(point.x)
+        own = whole._replace(index=index, hvp=lambda v: whole.hvp(zeros.index_copy(0, index, v))[index])
         with self.counts.profile(Phase.PRECONDITIONER):
-            return self.matrices.diagonal(point).to(point.x.dtype)
+            return self.preconditioning.for_proximal_step(own, whole, work)
 
-    def submatrix(self, point: Point, index: Tensor, allowance: float) -> Submatrix | None:
-        taylor = self.expand(point)
-        if self.matrices is not None:
-            self.matrices.keep(index, None)
-        most = min(MAX_PROBED, PROBING_SHARE * allowance, taylor.max_products(0) // 2)
-        may_probe = len(index) <= most and self.consistent and self.engine.level < Level.FINITE_DIFFERENCES
-        if self.matrices is not None and (self.matrices.exact or not may_probe) and not self._short_of_calls():
-            with self.counts.profile(Phase.PRECONDITIONER):
-                matrix = self.matrices.matrix(point, index, allowance, partial=self.constraints.l1 is not None)
-            if matrix is not None:
-                self.matrices.keep(index, matrix)
-                return matrix
-        if not may_probe:
-            return None
-        rows = [taylor.hvp(torch.zeros_like(point.x).index_fill_(0, i, 1))[index] for i in index[:, None]]
-        H = torch.stack(rows).cpu().double().numpy()
-        return DenseSubmatrix((H + H.T) / 2, True, len(index), 0.0)
+    def forget_model(self) -> None:
+        assert self.preconditioning is not None
+        self.preconditioning.forget_matrix()
 
-    def on_face(self, point: Point, face: Face, allowance: float, recent: bool = False) -> tuple[FaceOracle, Point]:
+    def on_face(self, point: Point, face: Face) -> tuple[FaceOracle, Point]:
         shared = {item.name: getattr(self, item.name) for item in fields(EngineOracle) if item.init}
-        shared.update(engine=_FaceEngine(self.engine, face.free), preconditioning=None)
-        if self.matrices is not None:
-            given = self.matrices.latest(face.free) if recent else None
-            shared["preconditioning"] = FacePreconditioning(
-                self.matrices, face.free, allowance, self.convex, self.eps, given
-            )
+        outputs = self.outputs and _FaceOutputs(self.outputs, face.free, self.outputs.closed_form)
+        shared.update(engine=_FaceEngine(self.engine, face.free), outputs=outputs)
         oracle = FaceOracle(**shared, whole=self, x=point.x, face=face)
         return oracle, oracle.restricted(point)
 
-    def _short_of_calls(self) -> bool:
-        return self.engine.level >= Level.STREAMING and self.spare() < STATISTICS_CALLS
+
+@dataclass
+class _FaceOutputs:
+    whole: Outputs
+    free: Tensor
+    closed_form: bool
+
+    @property
+    def ridge(self) -> Tensor:
+        return self.whole.ridge[self.free]
+
+    def move(self, point: Point, s: Tensor) -> float:
+        return self.whole.move(point.memo, torch.zeros_like(point.memo.x).index_copy_(0, self.free, s))
+
+    def recedes(self, point: Point, d: Tensor, tolerance: float) -> bool:
+        return self.whole.recedes(point.memo, torch.zeros_like(point.memo.x).index_copy_(0, self.free, d), tolerance)
 
 
 class _FaceEngine:
@@ -103,13 +99,11 @@ class FaceOracle(EngineOracle):
     whole: BoxOracle
     x: Tensor  # has the values of the held coordinates
     face: Face
-    blocked: Tensor | None = None  # those that the first step would have moved out of the face from its very edge
 
     def evaluate(self, x: Tensor) -> Point:
         """A step that leaves the face ends at its edge. To bend it there would spoil one along a narrow valley."""
         inside, start = x.clamp(self.face.low, self.face.high), self.x[self.face.free]
         outside = inside != x
-        self.blocked = outside & (inside == start) if self.blocked is None else self.blocked
         if bool((crossing := outside & (inside != start)).any()):
             shares = torch.where(crossing, (inside - start) / (x - start), 1.0)
             shares.masked_fill_(shares < LEAST_SHARE, 1.0)
@@ -134,17 +128,17 @@ class FaceOracle(EngineOracle):
         assert self._latest is not None
         return _FaceExpansion(self, point, self._latest[1])
 
-    def penalty_gradient(self, x: Tensor) -> Tensor:
-        return self.whole.penalty_gradient(self.x.index_copy(0, self.face.free, x))[self.face.free] + self.face.slope
+    def is_open(self, d: Tensor) -> bool:
+        """An L1 penalty grows along any direction that it touches, or ends it at a kink."""
+        edges = torch.where(d > 0, self.face.high, self.face.low)
+        return not bool(((d != 0) & (edges.isfinite() | (self.face.slope != 0))).any())
 
 
 class _FaceExpansion(Expansion):
     _oracle: FaceOracle
 
-    def term_sizes(self, probe: int, typical: float) -> Tensor | None:
-        whole, face = self._oracle.whole, self._oracle.face
-        sizes = Expansion(whole, self.point.memo, []).term_sizes(probe, typical)
-        return None if sizes is None else sizes[face.free] + face.slope.abs()
+    def request(self) -> Request:
+        return super().request()._replace(point=self.point.memo, index=self._oracle.face.free)
 
     def is_convex(self) -> bool:
         return Expansion(self._oracle.whole, self.point.memo, []).is_convex()

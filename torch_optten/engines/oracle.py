@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from ..hessian.builder import Builder, Request
+from ..hessian.summary import Summary
 from ..matrices import cost
-from ..precondition.equilibration import Scaling, equilibrate
-from ..precondition.face import FacePreconditioning
-from ..precondition.policy import PreconditionerMemory, Preconditioning, Source
-from ..precondition.probed import MAX_PARAMETERS, probe_hessian
-from ..precondition.summary import Summary
-from ..protocol import Counts, Level, OutOfEvaluations, Phase, Point, Polynomial, Preconditioner, Product, probe_vector
+from ..precondition.policy import PreconditionerMemory, Preconditioning
+from ..protocol import Counts, Level, OutOfEvaluations, Outputs, Phase, Point, Polynomial, Preconditioner, Product, dot
 from ..ranks import Ranks
-from ..structure.objective import Objective
-from ..structure.terms import FitTerm
+from ..structure.objective import Objective, Source
+from ..structure.outputs import StructureOutputs
 from .differences import Differences
 
 DEFAULT_MEMORY_BUDGET = 512 * 2**20
@@ -53,10 +51,11 @@ class EngineOracle:
     consistent: bool = True
     ranks: Ranks = field(default_factory=Ranks)
     memory_budget: float = DEFAULT_MEMORY_BUDGET
-    preconditioning: Preconditioning | FacePreconditioning | None = None
+    preconditioning: Preconditioning | None = None
+    outputs: Outputs | None = None
     spare: Callable[[], float] = lambda: math.inf  # evaluations that `max_eval` still allows
     rounded: Callable[[Tensor], Tensor] = lambda x: x
-    gradient_cost: float = 0.0  # roughly, for a loss without structure
+    gradient_cost: float = 0.0  # roughly
     from_formulas: bool = False  # every derivative is torch's own formula for the loss as it is evaluated
     _latest: tuple[Point, list[Product]] | None = field(default=None, init=False)
 
@@ -65,12 +64,19 @@ class EngineOracle:
         return self.counts.evaluations + self.counts.hvps
 
     def max_pairs(self, x: Tensor) -> int:
-        work = self.gradient_cost if self.preconditioning is None else self.preconditioning.product_cost
-        affordable = min(max(PAIRS_SHARE * work / cost.dense_pass(4 * len(x), 1), FEWEST_PAIRS), MOST_PAIRS)
+        affordable = min(
+            max(PAIRS_SHARE * self.gradient_cost / cost.dense_pass(4 * len(x), 1), FEWEST_PAIRS), MOST_PAIRS
+        )
         return int(min(affordable, PAIRS_BUDGET * self.memory_budget / (2 * len(x) * x.element_size())))
 
-    def precondition(self, summary: Summary, source: Source, memory: PreconditionerMemory) -> None:
-        self.preconditioning = Preconditioning(summary, source, memory, self.ranks, self.convex, self.eps)
+    def take_structure(
+        self, summary: Summary | None, source: Source, memory: PreconditionerMemory, point: Point, precondition: bool
+    ) -> None:
+        """The verdict measures steps by the structure's outputs, even if it may not `precondition` them."""
+        outputs = summary and StructureOutputs(source, self.ranks, summary.closed_form, point)
+        builder = Builder(summary if precondition else None, source, self.ranks, self.memory_budget)
+        self.outputs, self.gradient_cost = outputs, summary.product_cost if summary else self.gradient_cost
+        self.preconditioning = Preconditioning(builder, memory, outputs, self.eps > torch.finfo(torch.float64).eps)
 
     def evaluate(self, x: Tensor) -> Point:
         self.counts.evaluations += 1
@@ -85,9 +91,18 @@ class EngineOracle:
             self.counts.oracle_calls += 1
         return Expansion(self, point, self._latest[1])
 
-    def penalty_gradient(self, x: Tensor) -> Tensor:
-        engine = self.engine
-        return self.mean(lambda: engine.ridge * x, x) if isinstance(engine, Objective) else torch.zeros_like(x)
+    def slopes(self, start: Point, end: Point) -> tuple[float, float]:
+        s = end.x - start.x
+        return dot(start.grad, s), dot(end.grad, s)
+
+    def change_of_gradient(self, start: Point, end: Point) -> Tensor:
+        return end.grad - start.grad
+
+    def inside(self, x: Tensor) -> Tensor:
+        return x
+
+    def is_open(self, d: Tensor) -> bool:
+        return True
 
     def mean(self, compute: Callable[[], Tensor], like: Tensor, count: int = 1) -> Tensor:
         if self.ranks.group is None:
@@ -134,48 +149,30 @@ class Expansion:
         oracle.counts.hvps += order - 1
         return Polynomial(list(oracle.mean(terms, s, order - 1).chunk(order - 1)), hvp)
 
-    def preconditioner(self, products: int, refresh: bool) -> Preconditioner | None:
+    def preconditioner(self, work: int) -> Preconditioner:
         oracle = self._oracle
-        if oracle.preconditioning is None or (
-            oracle.engine.level >= Level.STREAMING and oracle.spare() < STATISTICS_CALLS
-        ):
-            return None  # its statistics may take a run of the closure
+        if oracle.engine.level >= Level.STREAMING and oracle.spare() < STATISTICS_CALLS:
+            return Preconditioner()  # its statistics may take a run of the closure
+        return self._metric(lambda policy: policy.for_step(self.request(), work))
+
+    def sure_preconditioner(self) -> Preconditioner:
+        return self._metric(lambda policy: policy.for_verdict(self.request()))
+
+    def request(self) -> Request:
+        oracle = self._oracle
+        exact = oracle.consistent and self._differences is None and self.accuracy <= oracle.eps
+        return Request(self.point, None, self.hvp, self.max_products(0) // 2, self.accuracy if exact else math.inf)
+
+    def _metric(self, ask: Callable[[Preconditioning], Preconditioner]) -> Preconditioner:
+        oracle = self._oracle
+        assert oracle.preconditioning is not None
         with oracle.counts.profile(Phase.PRECONDITIONER):
-            metric = oracle.preconditioning.at(self.point, products, refresh)
-        if metric is None or oracle.convex or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
+            metric = ask(oracle.preconditioning)
+        if metric.solve is None or oracle.convex or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
             return metric
         # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.
         free, solve = self.point.grad != 0, metric.solve
-        return replace(metric, solve=lambda v: solve(v * free) * free)
-
-    def scaling(self, scale: Tensor) -> Preconditioner:
-        return Scaling(scale)
-
-    def equilibrate(self, scale: Tensor | None) -> Tensor | None:
-        return equilibrate(self.hvp, self.point.x, scale, self.max_products(0) // 2)
-
-    def probed(self) -> Preconditioner | None:
-        oracle, x = self._oracle, self.point.x
-        exact = oracle.consistent and self._differences is None and self.accuracy <= oracle.eps
-        if not exact or len(x) > min(MAX_PARAMETERS, self.max_products(0) // 2):
-            return None
-        return probe_hessian(self.hvp, x, self.accuracy)
-
-    def term_sizes(self, probe: int, typical: float) -> Tensor | None:
-        """The terms are added up as the gradient's are: first as they stand, then with random factors."""
-        oracle, engine, x = self._oracle, self._oracle.engine, self.point.x
-        if not (oracle.convex and isinstance(engine, Objective)):
-            return None
-
-        def local() -> Tensor:
-            total = torch.zeros_like(x)
-            for term, memo in zip(engine.terms, self.point.memo, strict=True):
-                assert isinstance(term, FitTerm)
-                sizes = term.family.slope_sizes(memo)
-                term.layer.add_adjoint(sizes.mul_(probe_vector(sizes[0], probe)) if probe else sizes, total)
-            return total.abs_().addcmul_(engine.ridge, x.abs().add_(typical))
-
-        return oracle.mean(local, x)
+        return metric._replace(solve=lambda v: solve(v * free) * free) if oracle.outputs else metric
 
     def is_convex(self) -> bool:
         oracle, engine = self._oracle, self._oracle.engine

@@ -12,13 +12,13 @@ from ..capture.clamps import read_clamps
 from ..capture.closure import ClosureRunner, Run
 from ..capture.recorder import Recorder
 from ..constraints import Box, Constraints, same_constraints
+from ..hessian.summary import Summary
 from ..matrices.layouts import Layouts
-from ..precondition.policy import PreconditionerMemory, Source
-from ..precondition.summary import Summary
+from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, Phase, Point, failing_to
 from ..structure.discovery import discover
 from ..structure.kinks import Kinks, find_kinks
-from ..structure.objective import Objective
+from ..structure.objective import Objective, Source
 from .checks import agrees
 from .constrained import BoxOracle
 from .oracle import Engine, EngineOracle
@@ -221,33 +221,32 @@ class EngineSelector:
         memory, tensors = self._memory, tuple(map(id, self._parameters.tensors))
         return self._preferences, self._level, self._accuracy, memory.level, memory.closed_forms, tensors
 
-    def precondition(self, oracle: EngineOracle, x: Tensor, memory: PreconditionerMemory) -> None:
-        """Give the oracle a preconditioner, if the loss has structure.
+    def precondition(self, oracle: EngineOracle, point: Point, memory: PreconditionerMemory) -> None:
+        """Give the oracle what is known of the loss's structure.
 
         A tape that cannot stand in for the closure may still be a good surrogate for its curvature. Not if the
         closure alters the gradient: it may be keeping the steps in a subspace, which a preconditioner would leave.
         """
-        if not (self._preferences.precondition and self._memory.consistent and self._memory.tape_agrees):
-            return
         if oracle.preconditioning is not None and oracle.preconditioning.memory is memory:
             return
         engine, runner, summary = oracle.engine, self._runner, Summary(self._preferences.memory_budget)
-        source: Source
-        if isinstance(engine, Objective):
+        source: Source = lambda point, visit: None
+        if not (self._memory.consistent and self._memory.tape_agrees):
+            summary.usable = False
+        elif isinstance(engine, Objective) and self._preferences.level is not Level.REPLAY:
             with self._counts.profile(Phase.STRUCTURE):
                 summary.add(engine, through_closure=False)
             source = lambda point, visit: visit(engine, point)
         elif self._level is Level.STREAMING:
             summary, source = self._batches.summary, self._batches.show
         else:
-            surrogate = surrogate_from(self._tape, runner, x, self._layouts.get, self._preferences.memory_budget)
+            surrogate = surrogate_from(self._tape, runner, point.x, self._layouts.get, self._preferences.memory_budget)
             if surrogate is not None:
                 summary.add(surrogate, through_closure=True)
                 self.terms = surrogate.describe()
             source = lambda point, visit: show(surrogate, runner, point.x, visit)
         agreed = summary.agreed(self._ranks, self._parameters)
-        if agreed is not None:
-            oracle.precondition(agreed, source, memory)
+        oracle.take_structure(agreed, source, memory, point, self._preferences.precondition)
 
     def forget_layouts(self) -> None:
         self._layouts.turn(keep=False)

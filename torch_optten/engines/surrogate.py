@@ -8,14 +8,13 @@ from torch import Tensor
 from ..capture.closure import ClosureRunner
 from ..capture.recorder import Recorder
 from ..capture.tape import Tape
+from ..hessian.summary import Summary
 from ..matrices.layouts import as_given
-from ..precondition.policy import Visit
-from ..precondition.summary import Summary
 from ..protocol import EngineFailure, Level, Point, failing_to
 from ..structure.discovery import discover
 from ..structure.kinks import Kinks, find_kinks
 from ..structure.maps import LayOut
-from ..structure.objective import Objective
+from ..structure.objective import Objective, Visit
 from .checks import tolerance
 
 

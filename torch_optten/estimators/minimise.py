@@ -10,10 +10,10 @@ from ..constraints import Constraints
 from ..driver.solver import Solver
 from ..engines.constrained import BoxOracle
 from ..engines.oracle import DEFAULT_MEMORY_BUDGET, EngineOracle
+from ..hessian.summary import Summary
 from ..methods.base import Settings, Status
 from ..methods.default.method import DefaultMethod
-from ..methods.no_minimum import SEPARATED
-from ..precondition.summary import Summary
+from ..methods.verdict.judge import Finding
 from ..structure.objective import Objective
 
 EPS = torch.finfo(torch.float64).eps
@@ -37,7 +37,7 @@ def minimise(
     summary = Summary(DEFAULT_MEMORY_BUDGET)
     summary.add(engine, through_closure=False)
     source = lambda point, visit: visit(engine, point)
-    oracle.precondition(summary, source, solver.preconditioner)
+    oracle.take_structure(summary, source, solver.preconditioner, first, precondition=True)
     solver.run(oracle, max_iter, announce)
     method = solver.method
     if method and method.status is Status.RUNNING and method.ended(oracle, "", "").status is Status.CONVERGED:
@@ -45,4 +45,4 @@ def minimise(
 
 
 def has_no_minimum(solver: Solver) -> bool:
-    return solver.method is not None and solver.method.reason == SEPARATED
+    return solver.method is not None and solver.method.reason == Finding.NO_MINIMUM.value

@@ -3,6 +3,8 @@
 Only ratios of these weights matter, and a wrong one costs time, never accuracy.
 """
 
+import math
+
 CALLS = 120_000.0  # dispatch and bookkeeping of one Lanczos step
 BUILD_CALLS = 300_000.0  # and of one preconditioner
 ELEMENTWISE = 1.0  # one number through one vector operation
@@ -19,6 +21,14 @@ SCAN = 1.5  # looking at a dense entry for the conversion to CSR
 STORE = 15.0  # placing a non-zero in the CSR and in its transpose
 SMALL, NARROW = 1 << 19, 64  # entries, and columns
 DENSEST_CSR = 1 / 3  # above this, the two sparse copies are larger than the matrix
+SMALL_FACTOR = 96  # up to this size, the number of calls is all that a dense solve costs
+BYTES_PER_ENTRY = 32  # of a dense factor: its matrix, itself and their temporaries, in float64
+
+
+def cholesky(size: int, budget: float = math.inf) -> float:
+    """A dense factorisation with its copies, or infinity if it does not fit in `budget` bytes."""
+    fits = BYTES_PER_ENTRY * size * size <= budget
+    return size * size * (size / 3 * FLOP_CHOLESKY + 8 * ELEMENTWISE) if fits else math.inf
 
 
 def dense_pass(entries: float, outputs: int) -> float:

@@ -1,7 +1,7 @@
-"""A matrix with scaled columns, without a copy."""
+"""Views of a matrix, without a copy: with scaled columns, or with only some of them."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import scipy.sparse
 import torch
@@ -48,3 +48,46 @@ class Scaled(Matrix):
     @property
     def leverage(self) -> Tensor:
         return self._matrix.leverage
+
+
+class Rows(Protocol):
+    """What a Gram matrix needs of X."""
+
+    n: int
+    d: int
+
+    def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor: ...
+
+    @property
+    def column_norms(self) -> Tensor: ...
+
+    @property
+    def leverage(self) -> Tensor: ...
+
+    @property
+    def lottery(self) -> Tensor: ...
+
+
+class Columns:
+    """The `Rows` of X[:, index], in float64. They keep the leverage that they have in the whole matrix."""
+
+    def __init__(self, matrix: Matrix, index: Tensor) -> None:
+        self._matrix, self._index, self.n, self.d = matrix, index, matrix.n, len(index)
+
+    def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
+        A = self._matrix.columns(index, self._index)
+        if A.stride(1) == 1:
+            return torch.cat([A.new_ones(1, A.shape[1]), A])
+        return torch.cat([A.new_ones(A.shape[1], 1), A.T], 1).T
+
+    @property
+    def column_norms(self) -> Tensor:
+        return self._matrix.column_norms[self._index]
+
+    @property
+    def leverage(self) -> Tensor:
+        return self._matrix.leverage
+
+    @property
+    def lottery(self) -> Tensor:
+        return self._matrix.lottery

@@ -5,21 +5,21 @@ import contextlib
 import enum
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..constraints import Constraints
-from ..protocol import Oracle, OutOfEvaluations, Point, norm
-from .ahpe import AHPEState
-from .no_minimum import falls_on, still_falling
+from ..protocol import Oracle, OutOfEvaluations, Point
+from .paper.ahpe import AHPEState
 from .rounding import loss_noise
-from .stopping import at_minimum, looks_unbounded, overflowing
+from .verdict.judge import Finding, judge
+from .verdict.no_minimum import falls_without_bound
 
-FLAT = 10.0  # a gradient this many roots of a rounding unit below the first is worth a test for convergence
+FLAT = 10.0  # a gradient this many roots of a rounding unit below the first is worth a verdict
 TEST_SPACING = 8  # a failed test waits an eighth more iterations, so that tests stay a small share of the work
-SCALE_POWER = 0.8  # keeps a loss's scale far enough below overflow that a fall past it can be seen
-UNBOUNDED = "the loss falls without bound"
+FAR = 1e15  # a run that has gone this many times further out than it began may have a loss without a bound
 
 
 class Status(enum.Enum):
@@ -67,25 +67,27 @@ class Sequence:
     start_grad_norm: float
     k: int = 0  # outer iterations done
     progress: float = 0.0  # f(x0) - f(x_f)
-    loss_scale: float = 0.0
-    x_scale: float = 0.0
     certified: bool = True  # nothing seen contradicts the assumptions behind the bound on the gap
-    next_test: int = 0  # the first k at which `at_minimum` may be asked again
+    next_test: int = 0  # the first k at which the verdict may be asked for again
 
 
 class Method(abc.ABC):
-    """An outer loop. `iterate` proposes and `commit` adopts, so an exception leaves the state whole."""
+    """An outer loop. `iterate` proposes and `commit` adopts, so an exception leaves the state whole.
+
+    Two dataclasses hold whatever else decides the next iterate. The `memory` is part of the method's definition. What
+    it has `learnt` only makes it faster, and may be dropped.
+    """
+
+    kind_of_memory: ClassVar[type[Any]] = type(None)
+    kind_of_learnt: ClassVar[type[Any]] = type(None)
 
     def __init__(self, settings: Settings, start: Point) -> None:
         self.settings = settings
         self.state = AHPEState(start.x, start)
         self.sequence = Sequence(start.x, start.loss, start.grad_norm)
         self.status, self.reason = Status.RUNNING, ""
-        self.memory: Any = self.new_memory()
-
-    def new_memory(self) -> Any:
-        """A dataclass of whatever else decides the next iterate: Python numbers and tensors."""
-        return None
+        self.memory: Any = self.kind_of_memory()
+        self.learnt: Any = self.kind_of_learnt()
 
     @property
     def constraints(self) -> Constraints | None:
@@ -110,40 +112,53 @@ class Method(abc.ABC):
         if new is not old:
             sequence.k += 1
             sequence.progress += old.x_f.loss - new.x_f.loss if iteration.decrease is None else iteration.decrease
-            if sequence.x_scale == 0:
-                sequence.loss_scale = max(
-                    abs(sequence.start_loss), min(sequence.progress, overflowing(new.x) ** SCALE_POWER)
-                )
-                sequence.x_scale = max(1.0, norm(sequence.x0), norm(new.x_f.x - sequence.x0))
-            if looks_unbounded(new.x_f, sequence.x0, sequence.loss_scale, sequence.progress, sequence.x_scale):
-                status, reason, sequence.certified = Status.UNBOUNDED, UNBOUNDED, False
-        reduced = self.stationarity(new.x_f)
-        if status is not Status.UNBOUNDED and still_falling(oracle, reduced, sequence.x0, sequence.progress):
-            if status is Status.CONVERGED:  # the loss is so low that its rounding hides the slope
-                status, reason = Status.STALLED, "the loss is still falling, but by less than its rounding"
+        if status is Status.STALLED or (new.x_f.loss < 0 and _far_out(new.x_f, sequence.x0)):
             with contextlib.suppress(OutOfEvaluations):
-                if falls_on(oracle, new.x_f, sequence.x0, sequence.progress, status is Status.STALLED):
-                    status, reason, sequence.certified = Status.UNBOUNDED, UNBOUNDED, False
+                if falls_without_bound(oracle, new.x_f):
+                    status, reason, sequence.certified = Status.UNBOUNDED, "the loss falls without bound", False
         self.state, self.status, self.reason = new, status, reason
 
+    def finding(self, oracle: Oracle, point: Point) -> Finding:
+        """The verdict, for a method that has not asked for it in its own steps. It costs one oracle call."""
+        return judge(oracle, point).finding
+
     def ended(self, oracle: Oracle, kind: str, reason: str) -> Iteration:
-        """The method can go no further from here: at the minimum, or stalled for `reason`."""
-        if at_minimum(oracle, self.state.x_f, max(self.sequence.progress, 0.0), self.sequence.x0):
-            return Iteration(self.state, kind, Status.CONVERGED, "Newton's decrement is at rounding level")
-        return Iteration(self.state, kind, Status.STALLED, reason)
+        """The method can go no further from here: at the minimum, or stalled. `reason` is its own."""
+        finding = self.finding(oracle, self.state.x_f)
+        status = Status.CONVERGED if finding is Finding.MINIMUM else Status.STALLED
+        return Iteration(self.state, kind, status, reason if reason and finding is Finding.NOT_YET else finding.value)
+
+    def is_level(self, oracle: Oracle, old: Point, new: Point) -> tuple[bool, bool]:
+        """Two signs that a verdict is worth its cost: a flat gradient, and a step that the loss cannot see."""
+        sequence = self.sequence
+        flat = self.stationarity(new).grad_norm <= FLAT * math.sqrt(oracle.eps) * sequence.start_grad_norm
+        noise = max(loss_noise(oracle, new), oracle.eps**2 * (sequence.start_loss - new.loss))
+        return flat, abs(old.loss - new.loss) <= noise
 
     def tested(self, oracle: Oracle, iteration: Iteration) -> Iteration:
-        """Mark an iteration as converged if it is. The test costs an oracle call, so it waits for rounding level."""
+        """Mark an iteration as converged if it is."""
         sequence, point = self.sequence, iteration.state.x_f
-        progress = max(sequence.start_loss - point.loss, 0.0)
-        noise = max(loss_noise(oracle, point), oracle.eps**2 * progress)
-        flat = point.grad_norm <= FLAT * math.sqrt(oracle.eps) * sequence.start_grad_norm
-        if not flat or abs(self.state.x_f.loss - point.loss) > noise or sequence.k < sequence.next_test:
+        if sequence.k < sequence.next_test or not all(self.is_level(oracle, self.state.x_f, point)):
             return iteration
         sequence.next_test = sequence.k + 1 + sequence.k // TEST_SPACING
-        if not at_minimum(oracle, point, progress, sequence.x0):
+        if self.finding(oracle, point) is not Finding.MINIMUM:
             return iteration
-        return iteration._replace(status=Status.CONVERGED, reason="Newton's decrement is at rounding level")
+        return iteration._replace(status=Status.CONVERGED, reason=Finding.MINIMUM.value)
+
+    def with_tolerance(self, done: Iteration) -> Iteration:
+        """A positive `tolerance_grad` below the default stop keeps the run going for as long as the gradient falls."""
+        tolerance = self.settings.tolerance_grad
+        if done.status is not Status.CONVERGED or not tolerance:
+            return done
+        old, new = self.stationarity(self.state.x_f), self.stationarity(done.state.x_f)
+        falling = new.grad_norm < old.grad_norm / 2 and new.grad.abs().max().item() > tolerance
+        return done._replace(status=Status.RUNNING, reason="") if falling else done
+
+
+def _far_out(point: Point, start: Tensor) -> bool:
+    """Or so low that the squares of its slopes are about to overflow."""
+    too_low = point.loss < -math.sqrt(torch.finfo(start.dtype).max)
+    return too_low or point.x.abs().max().item() > FAR * max(1.0, start.abs().max().item())
 
 
 def point_at(oracle: Oracle, state: AHPEState, x_g: Tensor) -> Point:

@@ -1,17 +1,30 @@
-"""Testing a step by the loss and the slopes at its ends, and refining its length."""
+"""The one line search. It follows any path, and tests each trial by the loss and by the slopes at its two ends."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
-from ..protocol import Oracle, OutOfEvaluations, Point, dot
+from torch import Tensor
+
+from ..protocol import Oracle, OutOfEvaluations, Point
 from .rounding import loss_noise, measured_loss_noise, outside_slopes
 
-SHORT = 0.2  # a step that leaves this share of the slope is worth lengthening
-LONG = 0.3  # and one that ends on this share of it, uphill, is worth shortening
-MAX_EXTENSIONS = 6
-OVERREACH, MAX_GROWTH = 2.5, 4.0  # an extension goes past the secant's root, since the curvature is fading
-SHORTEST, LONGEST = 0.2, 0.9  # shares of a step within which an interpolated one is trusted
+Path = Callable[[float], Tensor]  # from the start at 0, through the proposed point at 1
+ARMIJO = 0.01  # share of its first slope that a step must gain
+LEAST_KEPT, MOST_KEPT = 0.1, 0.5  # a rejected step shrinks to between these shares (Dennis and Schnabel, 1983)
+MAX_TRIALS = 40
+REACH = 10.0  # a first trial moves no parameter by more than this many times the largest, or than this
+MAX_GROWTH = 4.0  # and a later one is at most this many times as long as a step that was accepted
+SHORT_NEWTON = 0.3  # Newton's step is lengthened if it leaves this share of its slope; on exp(-t) it leaves 0.37
 VISIBLE = 4.0  # times the noise, from which the loss should show a change
-RESOLVED = 1e3  # and from which it gives three digits of one
+
+
+class Step(NamedTuple):
+    point: Point
+    decrease: float
+    t: float = 1.0
+    first: float = 0.0  # the change of the loss if it kept its slope at the start,
+    last: float = 0.0  # and at the end
 
 
 class LineSearch:
@@ -22,73 +35,80 @@ class LineSearch:
         self.noise = loss_noise(oracle, point)
         self._measured = False
 
+    def along(self, path: Path, short: float = SHORT_NEWTON) -> Step | None:
+        """A lower point on the path, if there is one. A step that leaves the share `short` of its slope is lengthened.
+
+        A loss that is not known in closed form is never run at an enormous point, which could ruin a module's buffers.
+        """
+        start, t, z = self._point, 1.0, path(1.0)
+        if not self._oracle.convex:
+            t /= max(1.0, (z - start.x).abs().max().item() / REACH / max(1.0, start.x.abs().max().item()))
+        for rejections in range(MAX_TRIALS):
+            z = z if t == 1 else path(t)
+            if z.equal(start.x) or not t > 0:
+                return None
+            step = self.to(z, t)
+            if step.decrease > 0 and step.decrease >= -ARMIJO * step.first:
+                return step if rejections else self._lengthened(path, step, short)
+            if rejections and 0 <= -step.first <= VISIBLE * self.noise and step.point.finite:
+                return None
+            t *= min(max(_interpolated(step), LEAST_KEPT), MOST_KEPT)
+        return None
+
+    def to(self, z: Tensor, t: float = 1.0) -> Step:
+        end = self._oracle.evaluate(z)
+        first, last = self._oracle.slopes(self._point, end)
+        return Step(end, self._decrease(end, first, last) if end.finite else -math.inf, t, first, last)
+
     def measure_noise(self) -> float:
         if not self._measured and self._oracle.consistent:
             self._measured = True
             self.noise = measured_loss_noise(self._oracle, self._point)
         return self.noise
 
-    def slopes(self, trial: Point) -> tuple[float, float]:
-        s = trial.x - self._point.x
-        return dot(self._point.grad, s), dot(trial.grad, s)
+    def _decrease(self, end: Point, first: float, last: float) -> float:
+        """By the loss where it can tell, and else by integrating the slopes.
 
-    def decrease(self, trial: Point, first: float, last: float) -> float:
-        """f(point) - f(trial): by the loss where it can tell, else by integrating the slopes `first` and `last`."""
-        if not trial.finite:
-            return -math.inf
-        by_slopes = -(first + last) / 2
-        by_loss = self._point.loss - trial.loss
-        if not self._oracle.consistent or (by_loss == 0 and by_slopes > VISIBLE * self.noise):
-            return by_slopes if by_slopes <= 0 else min(by_slopes, self._by_midpoint(trial, last))
-        if by_loss < -self.noise and by_slopes > 0 and outside_slopes(-by_loss, first, last) > 0:
-            self.measure_noise()  # no convex function does this: the loss may be noisier than its size suggests
-        return by_slopes if abs(by_loss) <= self.noise and by_slopes <= VISIBLE * self.noise else by_loss
-
-    def _by_midpoint(self, trial: Point, last: float) -> float:
-        """The upper sum of the slopes, which for convex f is a sure decrease. The ends alone may straddle a hill."""
-        middle = self._oracle.evaluate((self._point.x + trial.x) / 2)
-        return -(dot(middle.grad, trial.x - self._point.x) + last) / 2 if middle.finite else -math.inf
-
-    def refine(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
-        """Move along an accepted step while it pays: the best point, its decrease and its multiple of the step.
-
-        Newton's step is too short wherever curvature fades along it, as in the tails of a logistic loss.
+        A fall that the slopes cannot explain is not believed: far out, some losses are all rounding error.
         """
-        start, best, t = self._point, trial, 1.0
-        s, share = trial.x - start.x, last / first if first < 0 else 0.0
-        if share < -LONG and decrease > RESOLVED * self.noise and self._oracle.consistent and not trial.edited:
-            return self._shorten(trial, decrease, first, last)
-        for _ in range(MAX_EXTENSIONS):
-            if share < SHORT or best.edited:
+        by_loss, by_slopes, most = self._point.loss - end.loss, -(first + last) / 2, VISIBLE * max(-first, -last, 0.0)
+        if not self._oracle.consistent or (by_loss == 0 and by_slopes > VISIBLE * self.noise):
+            return by_slopes if by_slopes <= 0 else min(by_slopes, self._by_midpoint(end, last))
+        rises = by_loss < -self.noise and by_slopes > 0 and outside_slopes(-by_loss, first, last) > 0
+        if rises or by_loss > most + self.noise:
+            self.measure_noise()  # no convex function does this: the loss may be noisier than its size suggests
+        if abs(by_loss) <= self.noise and by_slopes <= VISIBLE * self.noise:
+            return by_slopes
+        return by_loss if by_loss <= most + self.noise else -math.inf
+
+    def _by_midpoint(self, end: Point, last: float) -> float:
+        """The upper sum of the slopes, which for convex f is a sure decrease. The ends alone may straddle a hill."""
+        middle = self._oracle.evaluate((self._point.x + end.x) / 2)
+        return -self._oracle.slopes(self._point, middle)[1] - last / 2 if middle.finite else -math.inf
+
+    def _lengthened(self, path: Path, best: Step, short: float) -> Step:
+        """A step is too short wherever the curvature fades along it. Down an exponential, the slope soon vanishes
+        beside the first, but a loss that was just halved has further to fall.
+        """
+        halved = False
+        for _ in range(MAX_TRIALS):
+            left = best.last / best.first if best.first < 0 else 0.0
+            if not (left > short or (halved and left > 0)) or best.point.edited:
                 break
-            longer = t * (min(MAX_GROWTH, 1 + OVERREACH * share / (1 - share)) if share < 1 else MAX_GROWTH)
+            t = best.t * (min(max(1 / (1 - left), 2.0), MAX_GROWTH) if left < 1 else MAX_GROWTH)
             try:
-                candidate = self._oracle.evaluate(start.x + longer * s)
+                step = self.to(path(t), t)
             except OutOfEvaluations:
                 break
-            slope = dot(candidate.grad, s)
-            by_loss = start.loss - candidate.loss
-            resolved = self._oracle.consistent and abs(candidate.loss - best.loss) > self.noise
-            gain = by_loss - decrease if resolved else -(longer - t) * max(slope, (slope + share * first) / 2)
-            if not (candidate.finite and gain > 0):
+            if not step.decrease > best.decrease or (step.last > 0 and step.decrease <= VISIBLE * self.noise):
                 break
-            best, decrease, t, share = candidate, decrease + gain, longer, slope / first
-        return best, decrease, t
-
-    def _shorten(self, trial: Point, decrease: float, first: float, last: float) -> tuple[Point, float, float]:
-        """Try the minimiser of the cubic through both ends. Past it, logistic losses saturate on the wrong side."""
-        t = min(max(interpolated(decrease, first, last), SHORTEST), LONGEST)
-        try:
-            candidate = self._oracle.evaluate(self._point.x.lerp(trial.x, t))
-        except OutOfEvaluations:
-            return trial, decrease, 1.0
-        if candidate.finite and candidate.loss < trial.loss:
-            return candidate, self._point.loss - candidate.loss, t
-        return trial, decrease, 1.0
+            best, halved = step, 0 < step.point.loss < best.point.loss / 2
+        return best
 
 
-def interpolated(decrease: float, first: float, last: float) -> float:
-    """The share of a step at which the cubic through its ends is least, from its decrease and its two slopes."""
+def _interpolated(step: Step) -> float:
+    """The share of a step at which the cubic through its ends is least."""
+    _, decrease, _, first, last = step
     d = first + last + 3 * decrease
     if not (first < 0 and math.isfinite(d)):
         return 0.0

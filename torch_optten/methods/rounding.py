@@ -1,18 +1,15 @@
-"""What can be told from rounding error: in a loss, in a curvature, in a Taylor remainder."""
+"""What can be told from rounding error: in a loss, in a gradient, in a curvature, in a Taylor remainder."""
 
 import math
 
 from torch import Tensor
 
-from ..protocol import Oracle, Point, Taylor, dot, norm, probe_vector
-from ..subproblem.lanczos import Lanczos
+from ..protocol import Oracle, Point, Preconditioner, Taylor, dot, norm, probe_vector
+from ..subproblem.lanczos import Lanczos, Noise
 
 LOSS_UNITS = 8.0  # a sum of many terms is good to about this many rounding units
-GRADIENT_UNITS = 64.0
-NOISE_PROBES, NOISE_MARGIN = 4, 4.0  # so few probes understate the noise by up to this factor
-CURVATURE_UNITS = 30.0  # the error of an eigenvalue, before a damped preconditioner magnifies it
-MOST_CANCELLED = 100.0  # times the loss, at most, that its terms are taken to be
-EXACT_FIT = 1.25  # unless it is down to this power of a rounding unit, of its fall
+NOISE_PROBES = 4  # so few probes understate the noise by up to their number
+CONDITION = 1e4  # the most that is expected under a preconditioner from the true curvature; its square under another
 MOST_DOUBT = 0.1  # a negative eigenvalue above this share of the largest is never put down to rounding
 
 
@@ -21,29 +18,27 @@ def loss_noise(oracle: Oracle, point: Point) -> float:
     return LOSS_UNITS * oracle.eps * abs(point.loss)
 
 
+def slope_noise(oracle: Oracle, point: Point) -> float:
+    """That of the slope along a direction of unit length under the Hessian's diagonal.
+
+    The squares of the terms that a gradient sums, each over its curvature, add up to about the loss.
+    """
+    return LOSS_UNITS * oracle.eps * math.sqrt(abs(point.loss))
+
+
+def nearby(oracle: Oracle, point: Point) -> list[Point]:
+    """Points a few rounding units away."""
+    jitters = (NOISE_PROBES**seed * oracle.eps * probe_vector(point.x, seed) for seed in range(NOISE_PROBES))
+    return [near for jitter in jitters if (near := oracle.evaluate(point.x * (1 + jitter))).finite]
+
+
 def measured_loss_noise(oracle: Oracle, point: Point) -> float:
-    """The rounding error of any loss, from its values a few rounding units away."""
-    noise = loss_noise(oracle, point)
-    for seed in range(NOISE_PROBES):
-        near = oracle.evaluate(point.x * (1 + 4**seed * oracle.eps * probe_vector(point.x, seed)))
-        if near.finite:
-            s = near.x - point.x
-            noise = max(
-                noise, NOISE_MARGIN * outside_slopes(near.loss - point.loss, dot(point.grad, s), dot(near.grad, s))
-            )
-    return noise
-
-
-def loss_scale(oracle: Oracle, point: Point, progress: float) -> float:
-    """The size of the terms that the loss sums. Its fall so far tells that, unless the start was simply far off."""
-    size = abs(point.loss)
-    exact_fit = size < oracle.eps**EXACT_FIT * progress
-    return max(size, progress if exact_fit else min(progress, MOST_CANCELLED * size))
-
-
-def vanished(point: Point, progress: float, share: float) -> bool:
-    """Whether the loss is down to `share` of its scale. Its rounding is then that of its terms, not its own."""
-    return abs(point.loss) < share * min(progress, 1.0)
+    """The rounding error of any loss, from its values nearby."""
+    errors = [
+        outside_slopes(near.loss - point.loss, dot(point.grad, near.x - point.x), dot(near.grad, near.x - point.x))
+        for near in nearby(oracle, point)
+    ]
+    return max(loss_noise(oracle, point), NOISE_PROBES * max(errors, default=0.0))
 
 
 def outside_slopes(change: float, first: float, last: float) -> float:
@@ -51,9 +46,16 @@ def outside_slopes(change: float, first: float, last: float) -> float:
     return max(0.0, min(first, last) - change, change - max(first, last))
 
 
+def krylov_basis(oracle: Oracle, taylor: Taylor, metric: Preconditioner, limit: int) -> Lanczos:
+    """For Newton's step. It follows no direction that is flat, and whose slope is only the gradient's rounding."""
+    slope = slope_noise(oracle, taylor.point) / math.sqrt(metric.damping)
+    noise = Noise(1 / CONDITION, slope, 1.0) if metric.damping < 1 else Noise(math.sqrt(oracle.eps), slope)
+    return Lanczos(taylor.hvp, taylor.point.grad, limit, metric.solve, noise)
+
+
 def clearly_indefinite(krylov: Lanczos, accuracy: float, damping: float = 1.0) -> bool:
-    """Whether the lowest eigenvalue is too negative to be an error of the products."""
-    doubt = max(math.sqrt(accuracy), min(MOST_DOUBT, CURVATURE_UNITS * accuracy / damping))
+    """Whether the lowest eigenvalue is too negative to be an error of the products, which damping magnifies."""
+    doubt = max(math.sqrt(accuracy), min(MOST_DOUBT, LOSS_UNITS**2 * accuracy / damping))
     return krylov.values[0] < -doubt * krylov.h_norm
 
 
@@ -64,7 +66,7 @@ def lipschitz_ratio(taylor: Taylor, end: Point, s: Tensor, taylor_grad: Tensor, 
     """
     start, length = taylor.point, norm(s)
     noise = math.sqrt(taylor.accuracy) * (start.grad_norm + end.grad_norm)
-    noise += GRADIENT_UNITS * taylor.accuracy * (h_norm * norm(end.x) + math.sqrt(h_norm * abs(end.loss)))
+    noise += LOSS_UNITS**2 * taylor.accuracy * (h_norm * norm(end.x) + math.sqrt(h_norm * abs(end.loss)))
     remainder = norm(end.grad - taylor_grad) - noise
     volume = math.prod([length] * order)
     ratio = math.factorial(order) * remainder / volume if remainder > 0 and volume > 0 else 0.0

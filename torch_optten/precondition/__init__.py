@@ -1,1 +1,1 @@
-"""Every preconditioner, and the policy that picks and refreshes them."""
+"""Factors the Hessian, with one class for each kind of factor, and decides when to build it again."""

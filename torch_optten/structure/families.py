@@ -34,6 +34,7 @@ class Family(abc.ABC):
     """`target` and a tensor `weight` have the rows as their last dimension. Weights are not negative."""
 
     elementwise = True  # the Hessian in z is diagonal
+    shift_dim: int | None = None  # adding one number to all the outputs along this dimension changes nothing
 
     def __init__(self, target: Tensor, weight: Weight) -> None:
         self.target, self.weight = target, weight
@@ -57,11 +58,11 @@ class Family(abc.ABC):
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(self.diagonal(local).clamp_(min=local.slope.abs().mul_(SLOPE_SHARE)))
 
-    def slope_sizes(self, local: Local) -> Tensor:
-        """Each slope's size, and that of its change over the outputs' own scale."""
-        return local.slope.abs().add_(self.diagonal(local), alpha=self.unit())
+    @abc.abstractmethod
+    def rise(self, d: Tensor) -> Tensor:
+        """For each row, how fast its loss rises far out along the change d of its outputs. It is never negative."""
 
-    def unit(self) -> float:
+    def unit(self, z: Tensor) -> float:
         """The scale of the outputs."""
         return 1.0
 
@@ -111,6 +112,9 @@ class Binomial(Family):
     def diagonal(self, local: Local) -> Tensor:
         return torch.addcmul(local.kept, local.kept, local.kept, value=-1).mul_(self.weight)
 
+    def rise(self, d: Tensor) -> Tensor:
+        return (d * self._against).relu_()
+
 
 class Poisson(Family):
     """exp(z) - y z."""
@@ -125,6 +129,9 @@ class Poisson(Family):
 
     def diagonal(self, local: Local) -> Tensor:
         return local.kept * self.weight
+
+    def rise(self, d: Tensor) -> Tensor:
+        return torch.where(self.target > 0, d.abs(), d.relu())
 
 
 class Squared(Family):
@@ -143,14 +150,18 @@ class Squared(Family):
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(self.diagonal(local))
 
-    def unit(self) -> float:
-        return _mean_size(self.target)
+    def rise(self, d: Tensor) -> Tensor:
+        return d.abs()
+
+    def unit(self, z: Tensor) -> float:
+        return _mean_size(self.target) or _mean_size(z) + 1.0
 
 
 class Softmax(Family):
     """Cross entropy, for class indices (1, n). Adding one number to all of a row's outputs changes nothing."""
 
     elementwise = False
+    shift_dim = 0
 
     def __init__(self, target: Tensor, weight: Weight) -> None:
         super().__init__(target, weight)
@@ -202,9 +213,12 @@ class Softmax(Family):
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)
 
+    def rise(self, d: Tensor) -> Tensor:
+        return d.amax(0, keepdim=True) - d.gather(0, self.target)
+
 
 def _mean_size(target: Tensor) -> float:
-    return (target.abs().mean().item() if target.numel() else 0.0) or 1.0
+    return target.abs().mean().item() if target.numel() else 0.0
 
 
 def stacked(families: list[Family], dtype: torch.dtype) -> Family:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -143,6 +144,10 @@ class Objective:
 
     def guarded(self, what: str) -> contextlib.AbstractContextManager[Any]:
         return _NO_GUARD if self.closed_form else failing_to(Level.AUTOGRAD, what)
+
+
+Visit = Callable[[Objective, Point], None]
+Source = Callable[[Point, Visit], None]  # shows this rank's loss at a point, batch by batch
 
 
 def _has_structure(term: Term) -> bool:

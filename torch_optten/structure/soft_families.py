@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..protocol import Product, norm
-from .families import NEARLY_CERTAIN, Family, Local
+from .families import NEARLY_CERTAIN, Family, Local, Weight
 from .layer import RowCurvature
 
 
@@ -25,11 +25,18 @@ class SoftBinomial(Family):
     def diagonal(self, local: Local) -> Tensor:
         return torch.addcmul(local.kept, local.kept, local.kept, value=-1).mul_(self.weight)
 
+    def rise(self, d: Tensor) -> Tensor:
+        return (d.relu() - self.target * d).abs_()
+
 
 class LogSumExp(Family):
     """logsumexp(z) - <y, z> in each row. A target of shape (1, n) stands for zeros."""
 
     elementwise = False
+
+    def __init__(self, target: Tensor, weight: Weight) -> None:
+        super().__init__(target, weight)
+        self.shift_dim = 0 if self.has_targets else None
 
     @property
     def has_targets(self) -> bool:
@@ -64,6 +71,10 @@ class LogSumExp(Family):
 
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)
+
+    def rise(self, d: Tensor) -> Tensor:
+        linear = (self.target * d).sum(0) if self.has_targets else 0
+        return (d.amax(0, keepdim=True) - linear).abs_()
 
 
 class PartialLikelihood(Family):
@@ -102,6 +113,9 @@ class PartialLikelihood(Family):
 
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(self.diagonal(local))
+
+    def rise(self, d: Tensor) -> Tensor:
+        return (d.cummax(1).values - self.target * d).abs_()
 
 
 def _from_the_end(t: Tensor) -> Tensor:

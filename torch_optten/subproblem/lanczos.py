@@ -134,10 +134,10 @@ class Lanczos:
         return weights @ self._q[: self.size], images.addr_(weights[:, -1], self._r, alpha=self._scale)
 
     def inverse_root(self, least: float, faint: float) -> Tensor:
-        """Rows R, such that R^T R inverts H on the Ritz vectors with a value from `least` and a slope above `faint`."""
+        """Rows R, such that R^T R inverts H on the Ritz vectors with a slope above `faint`. No value is below `least`."""
         model = self._diagonalised()
-        kept = [i for i, value in enumerate(model.values) if value >= least and abs(model.g[i]) > faint]
-        weights = model.vectors[:, kept] / np.sqrt([model.values[i] for i in kept])
+        kept = [i for i, slope in enumerate(model.g) if abs(slope) > faint]
+        weights = model.vectors[:, kept] / np.sqrt([max(model.values[i], least) for i in kept])
         return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]
 
     def release(self) -> None:

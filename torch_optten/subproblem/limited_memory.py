@@ -47,13 +47,6 @@ class Pairs:
         inverse[row, row] = 1
         return True
 
-    def spread(self) -> float:
-        """A lower bound on the condition number, if H is the same for all the pairs."""
-        if self.steps is None or self.changes is None:
-            return 1.0
-        longest = [torch.linalg.vector_norm(rows, dim=1).max().item() for rows in (self.steps, self.changes)]
-        return longest[0] * longest[1] * longest[0] * longest[1]
-
     def forget_pairs(self) -> None:
         self.steps = self.changes = self.inverse = None
         self.added, self.gamma = 0, 1.0

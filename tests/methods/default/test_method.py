@@ -8,7 +8,7 @@ import torch
 from tests.helpers import assert_close, data, minimiser
 from tests.theory import Known, known, trace
 from torch_optten import OptimalTensorOptimizer, constants
-from torch_optten.methods import schedule
+from torch_optten.methods.paper import schedule
 from torch_optten.methods.default import method
 from torch_optten.methods.default.method import DefaultMethod
 from torch_optten.methods.default.metric import Metric

@@ -1,154 +1,106 @@
-"""Proximal Newton steps. They find the face that the minimum lies on, and come close to it.
-
-Each step minimises a quadratic model under the bounds and kinks, and searches along the way there.
+"""Proximal Newton steps. Each minimises a quadratic model under the bounds and kinks, which chooses a face, and the
+limited memory corrects the step on that face.
 """
 
-import contextlib
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...constraints import ConstrainedOracle, Constraints
-from ...protocol import OutOfEvaluations, Point
-from ..default.acceptance import LATE
-from ..line_search import MAX_EXTENSIONS, MAX_GROWTH, OVERREACH, RESOLVED, VISIBLE, LineSearch, interpolated
-from ..rounding import LOSS_UNITS
-from .models import Model
+from ...constraints import Constraints, Model, Solve, Submatrix
+from ...protocol import Oracle, Point, Product
+from ...subproblem import active_set
+from ...subproblem.limited_memory import Pairs
+from ..line_search import Path
+from ..quasi_newton import Proposal
 
-ACCEPT = 0.01  # share of the first slope that a step must gain
-MAX_TRIALS, LEAST_KEPT, MOST_KEPT = 40, 0.1, 0.5  # a rejected step shrinks to between these shares
-FAST = 0.05  # share of the previous step's gain, up to which a model converges as fast as a new one would pay for
-SHORT_NEWTON, SHORT_SECANT = 0.2, 0.7  # a step that leaves this share of its slope is worth lengthening
-
-
-class Subspace(NamedTuple):
-    """The coordinates that the steps may move; None is all of them."""
-
-    oracle: ConstrainedOracle
-    places: Tensor | None
-    constraints: Constraints
-
-    def of(self, point: Point) -> tuple[Tensor, Tensor]:
-        return (point.x, point.grad) if self.places is None else (point.x[self.places], point.grad[self.places])
-
-    def evaluate(self, start: Point, z: Tensor) -> Point:
-        return self.oracle.evaluate(z if self.places is None else start.x.index_copy(0, self.places, z))
+# Relative to the diagonal. A slope that is rounding then moves a flat direction by 1e-5, or by 1e-2 in float32.
+DAMPING_POWER = 0.7  # of a rounding unit
+MAX_DAMPINGS, DAMPING_GROWTH = 9, 100.0  # enough to make any finite Hessian positive definite
 
 
-class Descent(NamedTuple):
-    point: Point
-    decrease: float = 0.0
-    latest: float = 0.0  # what the last step gained, or 0 if it failed
-    steady: int = 0  # steps in a row, up to the last, that stayed on one face
-    exhausted: bool = False  # the next step would gain less than the loss can show
+class ProximalSteps:
+    """Those of one model. A matrix covers the working set `index`, and a diagonal covers all the coordinates."""
 
-
-class Plan(NamedTuple):
-    """How long one model is used."""
-
-    steps: int
-    exact: bool = False  # it is the Hessian at the first of them
-    most: int = 0  # steps, for as long as they converge fast and have gained no more than `close` in all
-    close: float = 0.0
-
-
-def descend(space: Subspace, point: Point, model: Model, plan: Plan) -> Descent:
-    done, constraints = Descent(point), space.constraints
-    x, grad = space.of(point)
-    g, inside = constraints.smooth_gradient(x, grad), constraints.inside(x)
-    for count in range(max(plan.steps, plan.most)):
-        proposal, line, found = model.propose(x, g), LineSearch(space.oracle, done.point), None
-        short = SHORT_NEWTON if plan.exact and not count else SHORT_SECANT
-        with contextlib.suppress(OutOfEvaluations) if count else contextlib.nullcontext():
-            for target in [target for target in reversed(proposal or ()) if target is not None]:
-                assert proposal is not None
-                path = _path(constraints, x, proposal.minimiser, target)
-                if (found := _search(space, done.point, line, path, short)) is not None:
-                    break
-        if found is None:
-            return done._replace(latest=0.0, exhausted=True)
-        (end, decrease), (z, grad) = found, space.of(found[0])
-        before, inside = inside, constraints.inside(z)
-        steady, rate = (done.steady + 1) * torch.equal(before, inside), decrease / done.latest if count else 0.0
-        exhausted = decrease <= line.noise or (
-            bool(plan.most) and steady > 1 and rate * decrease <= line.noise / LOSS_UNITS
+    def __init__(
+        self, oracle: Oracle, constraints: Constraints, start: Point, model: Model, index: Tensor, pairs: Pairs
+    ) -> None:
+        self._constraints, self._index, self._pairs, self._solves = constraints, index, pairs, model.solves
+        self._rounding, curvature = oracle.eps**DAMPING_POWER, model.curvature
+        self._matrix: Submatrix | None = None
+        if curvature is None or isinstance(curvature, Tensor):
+            diagonal = torch.ones_like(start.x) if curvature is None else curvature
+            if curvature is None and not pairs.added:  # a first step whose slope would use up half of the loss
+                pairs.gamma = (abs(start.loss) or 1.0) / 2 / constraints.reduced(start).grad_norm ** 2
+            usable = (diagonal > 0) & diagonal.isfinite() & diagonal.reciprocal().isfinite()
+            self._inverse = 1 / (diagonal if bool(usable.all()) else torch.where(usable, diagonal, self._least(start)))
+            return
+        self._matrix, diagonal = curvature, np.abs(curvature.diagonal())
+        given = zip(constraints.take(index).vectors(), (-np.inf, np.inf, 0.0), strict=True)
+        self._sides = [np.full(len(index), none) if side is None else _array(side) for side, none in given]
+        self._scale = (
+            diagonal if diagonal.all() else np.where(diagonal > 0, diagonal, _array(self._least(start)[index]))
         )
-        done = Descent(end, done.decrease + decrease, decrease, steady, exhausted)
-        if exhausted or (count + 1 >= plan.steps and (done.decrease > plan.close or rate > FAST)):
-            break
-        model.learn(z - x, (new := constraints.smooth_gradient(z, grad)) - g)
-        x, g = z, new
-    return done
+        curvature.add_diagonal(self._scale * np.where(diagonal > 0, self._rounding, 1.0))
+
+    def propose(self, point: Point) -> Proposal:
+        constraints, x, pairs = self._constraints, point.x, self._pairs
+        g = constraints.smooth_gradient(x, point.grad)
+        y, below = self._by_diagonal(x, g) if self._matrix is None else self._by_matrix(self._matrix, x, g)
+        free, target = constraints.inside(y), y
+        if pairs.added and (self._matrix is None or torch.equal(free, constraints.inside(x))):
+            pull = (g if constraints.l1 is None else torch.addcmul(g, constraints.l1, y.sign())) * free
+            target = torch.where(free, x - pairs.solver(below)(pull), y)
+        path = self._path(x, y, free, target)
+        slope = constraints.slopes(x, point.grad, path(1.0))
+        if target is not y and not slope < 0:  # the bends have spoilt the correction
+            path, slope = self._path(x, y, free, y), constraints.slopes(x, point.grad, y)
+        return Proposal(path, -slope / 2, below)
+
+    def _by_diagonal(self, x: Tensor, g: Tensor) -> tuple[Tensor, Product]:
+        (low, high, l1), step = self._constraints.vectors(), self._inverse * self._pairs.gamma
+        y = torch.addcmul(x, g, step, value=-1)
+        if l1 is not None:
+            y -= y.clamp(-l1 * step, l1 * step)
+        y = y if low is None else y.clamp_(low, high)
+        return y, (self._inverse * self._constraints.inside(y)).mul
+
+    def _by_matrix(self, matrix: Submatrix, x: Tensor, g: Tensor) -> tuple[Tensor, Product]:
+        index, (low, high, l1) = self._index, self._sides
+        model = active_set.Quadratic(matrix, _array(x[index]), _array(g[index]), low, high, l1, self._rounding)
+        for retry in range(1, MAX_DAMPINGS + 1 if np.isfinite(self._scale).all() else 0):
+            try:
+                with np.errstate(all="ignore"):
+                    y = x.index_copy(0, index, torch.from_numpy(active_set.minimise(model, self._solves)).to(x))
+                free = np.flatnonzero(self._constraints.inside(y)[index].cpu().numpy())
+                return y, _spread(active_set.solver(matrix, free), index[free])
+            except active_set.NotConvex:
+                matrix.add_diagonal(self._rounding * DAMPING_GROWTH**retry * self._scale)
+        return x, torch.zeros_like
+
+    def _path(self, x: Tensor, y: Tensor, free: Tensor, target: Tensor) -> Path:
+        """From x through `target`, bent at the edges of the face of y. `lerp` is exact at both ends."""
+
+        def at(t: float) -> Tensor:
+            if t == 1 and target is y:
+                return y
+            low, high = self._constraints.orthant(y)
+            return torch.lerp(x, target, t).clamp_(
+                torch.where(free, low, y).minimum(x), torch.where(free, high, y).maximum(x)
+            )
+
+        return at
+
+    def _least(self, point: Point) -> Tensor:
+        """The curvature for a coordinate that shows none: that which moves it by the size of the largest parameter."""
+        least = self._constraints.residual(point.x, point.grad).abs() / max(point.x.abs().max().item(), 1.0)
+        return least.masked_fill_(least < math.sqrt(torch.finfo(least.dtype).tiny), 1.0)
 
 
-def _path(constraints: Constraints, x: Tensor, y: Tensor, target: Tensor) -> Callable[[float], Tensor]:
-    """From x through `target`, bent at the edges of the face of y. `lerp` is exact at both ends."""
-
-    def at(t: float) -> Tensor:
-        if t == 1 and target is y:
-            return y
-        free, (low, high) = constraints.inside(y), constraints.orthant(y)
-        return torch.lerp(x, target, t).clamp_(
-            torch.where(free, low, y).minimum(x), torch.where(free, high, y).maximum(x)
-        )
-
-    return at
+def _spread(solve: Solve, places: Tensor) -> Product:
+    return lambda v: torch.zeros_like(v).index_copy_(0, places, torch.from_numpy(solve(_array(v[places]))).to(v))
 
 
-def _search(
-    space: Subspace, start: Point, line: LineSearch, path: Callable[[float], Tensor], short: float
-) -> tuple[Point, float] | None:
-    """A lower point on the path, and how much lower it is."""
-    t, (x, grad), constraints = 1.0, space.of(start), space.constraints
-    for _ in range(MAX_TRIALS):
-        z = path(t)
-        first = constraints.slopes(x, grad, z)
-        if first == 0:
-            return None
-        if not -math.inf < first < 0:  # the bends have spoilt the direction
-            t *= MOST_KEPT
-            continue
-        end = space.evaluate(start, z)
-        last = constraints.slopes(x, grad, *space.of(end))
-        decrease = line.decrease(end, first, last)
-        if decrease >= -ACCEPT * first:
-            return (end, decrease) if t < 1 else _extended(space, start, line, path, end, decrease, last / first, short)
-        if -first <= VISIBLE * line.noise and t < 1:
-            return None
-        t *= min(max(interpolated(decrease, first, last), LEAST_KEPT), MOST_KEPT)
-    return None
-
-
-def _extended(
-    space: Subspace,
-    start: Point,
-    line: LineSearch,
-    path: Callable[[float], Tensor],
-    end: Point,
-    decrease: float,
-    share: float,
-    short: float,
-) -> tuple[Point, float]:
-    """Lengthen a step that left this `share` of its slope, as one does wherever the curvature fades along it."""
-    t, (x, grad) = 1.0, space.of(start)
-    early = decrease > max(RESOLVED * line.noise, space.oracle.eps**LATE * abs(start.loss))
-    for _ in range(MAX_EXTENSIONS if space.oracle.consistent and early else 0):
-        if share < short or end.edited:
-            break
-        t *= min(MAX_GROWTH, 1 + OVERREACH * share / (1 - share)) if share < 1 else MAX_GROWTH
-        z = path(t)
-        first = space.constraints.slopes(x, grad, z)
-        if not first < 0 or torch.equal(z, space.of(end)[0]):
-            break
-        try:
-            further = space.evaluate(start, z)
-        except OutOfEvaluations:
-            break
-        if not (further.finite and further.loss < end.loss):
-            break
-        end, decrease = further, start.loss - further.loss
-        share = space.constraints.slopes(x, grad, *space.of(end)) / first
-    return end, decrease
+def _array(t: Tensor) -> np.ndarray:
+    return t.cpu().numpy().astype(np.float64, copy=False)

@@ -9,15 +9,15 @@ import math
 from dataclasses import dataclass
 
 from ...protocol import Oracle, OutOfEvaluations, Point, dot, norm
-from .. import ahpe, schedule
-from ..ahpe import AHPEState
 from ..base import Iteration, Method, Status, point_at
-from ..extragradient import MAX_INNER_ITERATIONS, Ending, tensor_extragradient
-from ..no_minimum import SEPARATED
-from ..rounding import LOSS_UNITS, lipschitz_ratio, loss_noise
-from .shortcut import ShortcutMemory, take_shortcut
-from .stop import UNSETTLED
-from .trial import Outcome
+from ..certificate import absorbed, ceiling
+from ..ending import Outcome
+from ..paper import ahpe, schedule
+from ..paper.ahpe import AHPEState
+from ..paper.extragradient import MAX_INNER_ITERATIONS, Ending, tensor_extragradient
+from ..rounding import lipschitz_ratio, loss_noise
+from ..verdict.judge import Finding
+from .shortcut import ShortcutState, take_shortcut
 
 MAX_PLANS = 30  # of one safeguard step; each failure at least doubles the estimate of L_p
 SAFEGUARD_SHARE = 0.125  # of the shortcuts' gradients and products is set aside for the safeguard
@@ -26,7 +26,7 @@ INNER_CAP_ESTIMATED = 20  # Theorem 4 does not cover estimated constants, and a 
 
 
 @dataclass
-class DefaultMemory(ShortcutMemory):
+class SafeguardState:
     lipschitz: float = 0.0  # L-hat
     radius: float = 0.0  # R-hat
     stage: int = 0  # of the schedule, where it does not simply advance with the iterations
@@ -35,33 +35,28 @@ class DefaultMemory(ShortcutMemory):
 
 
 class DefaultMethod(Method):
-    memory: DefaultMemory
-
-    def new_memory(self) -> DefaultMemory:
-        return DefaultMemory()
+    memory: SafeguardState
+    learnt: ShortcutState
+    kind_of_memory, kind_of_learnt = SafeguardState, ShortcutState
 
     def iterate(self, oracle: Oracle) -> Iteration:
         memory, before = self.memory, oracle.work
-        outcome = self._shortcut(oracle)
+        outcome = self._shortcut(oracle)  # step 1
         memory.credit += SAFEGUARD_SHARE * (oracle.work - before)
-        state = self._absorb(oracle, outcome)
-        self._estimate(state, outcome)
-        done = Iteration(state, "shortcut", outcome.status, outcome.reason, outcome.decrease, self.memory.M)
-        settled = outcome.status is Status.CONVERGED or outcome.reason in (SEPARATED, UNSETTLED)
+        state = self._absorb(oracle, outcome)  # step 2
+        self._estimate(oracle, state, outcome)
+        done = Iteration(state, "shortcut", outcome.status, outcome.reason, outcome.decrease, self.learnt.model.M)
         if not self._rationed:
             memory.stage = self.sequence.k
-        elif state.beta < self._schedule() and memory.credit < memory.price and outcome.status is not Status.STALLED:
-            return self._with_tolerance(done._replace(schedule=self._schedule(behind=1)))
-        if not settled and self.sequence.certified and oracle.consistent:
-            before = oracle.work
-            with contextlib.suppress(OutOfEvaluations):  # the shortcut stands, and beta catches up later
-                done = self._safeguard(oracle, done)
-            memory.credit -= oracle.work - before
-            memory.price = oracle.work - before if done.inner_iterations else memory.price
-        failed = self._rationed and done.inner_iterations > 0 and done.kind == "shortcut"
-        done = done._replace(schedule=self._schedule(behind=failed))
-        memory.stage += not failed
-        return self._with_tolerance(done)
+        waits = self._rationed and state.beta < self._schedule() and memory.credit < memory.price
+        final = outcome.finding not in (None, Finding.NOT_YET, Finding.KINK)
+        if not (waits or final) and self.sequence.certified and oracle.consistent:
+            done = self._paid_safeguard(oracle, done)  # step 3
+        behind = self._rationed and done.state.beta < self._schedule() and done.kind == "shortcut"
+        done = done._replace(schedule=self._schedule(behind))
+        if not behind:
+            memory.stage += 1
+        return self.with_tolerance(done)
 
     @property
     def _rationed(self) -> bool:
@@ -69,39 +64,32 @@ class DefaultMethod(Method):
         return self.settings.lipschitz is None and self.settings.eta is None
 
     def _shortcut(self, oracle: Oracle) -> Outcome:
-        """Step 1."""
-        level = self.settings.tolerance_change or 0.0
-        outcome = take_shortcut(oracle, self.state.x_f, self.memory, self.sequence, level)
+        tolerance = self.settings.tolerance_change
+        outcome = take_shortcut(oracle, self.state.x_f, self.learnt, self.sequence, tolerance)
         self.sequence.certified &= not outcome.indefinite and not outcome.point.edited
         return outcome
 
     def _absorb(self, oracle: Oracle, outcome: Outcome) -> AHPEState:
-        """Step 2. Nothing is credited from a decrease that is rounding noise."""
-        old, new = self.state, outcome.point
-        if new is old.x_f:
-            return old
-        credit = max(old.x_f.loss - new.loss - outcome.noise, 0.0)
-        if credit == old.beta == 0 or not self.sequence.certified or not oracle.consistent:
-            return old._replace(x_f=new)
-        state = AHPEState(old.x, new, old.beta, old.slack + old.beta * credit)
-        ceiling = self._ceiling(oracle, new, credit)
-        if state.beta == 0:  # with no slack yet, only the gradient at the old point is sure to raise beta
-            state = ahpe.absorb(state, old.x_f, credit, ceiling)
-        return ahpe.absorb(state, new, 0.0, ceiling - state.beta)
+        return absorbed(self, oracle, outcome.point)
 
-    def _ceiling(self, oracle: Oracle, point: Point, decrease: float) -> float:
-        """The beta at which the bound on the gap would claim more than the loss can resolve."""
-        noise = LOSS_UNITS * oracle.eps * (abs(point.loss) + decrease)
-        distance = max(self.settings.radius or 0.0, norm(point.x - self.sequence.x0))
-        return distance * distance / (2 * noise) if noise > 0 else math.inf
+    def _paid_safeguard(self, oracle: Oracle, done: Iteration) -> Iteration:
+        """If `max_eval` cuts it short, the shortcut stands, and beta catches up later."""
+        memory, before = self.memory, oracle.work
+        with contextlib.suppress(OutOfEvaluations):
+            done = self._safeguard(oracle, done)
+        memory.credit -= oracle.work - before
+        memory.price = oracle.work - before if done.inner_iterations else memory.price
+        return done
 
-    def _estimate(self, state: AHPEState, outcome: Outcome) -> None:
+    def _estimate(self, oracle: Oracle, state: AHPEState, outcome: Outcome) -> None:
         """L-hat and R-hat only grow, and stay below 2 L_p and R."""
         memory, sequence = self.memory, self.sequence
         if self.settings.lipschitz is None and self.settings.order == 2:  # a shortcut's ratio is of order 2
             memory.lipschitz = max(memory.lipschitz, outcome.ratio)
         if self.settings.radius is None and sequence.start_grad_norm > 0:
-            fall = (sequence.start_loss - state.x_f.loss - outcome.noise) / sequence.start_grad_norm
+            fall = (
+                sequence.start_loss - state.x_f.loss - loss_noise(oracle, self.state.x_f)
+            ) / sequence.start_grad_norm
             memory.radius = max(memory.radius, norm(state.x - sequence.x0) / 2, fall)
 
     def _constants(self) -> tuple[float, float]:
@@ -109,7 +97,7 @@ class DefaultMethod(Method):
         lipschitz = max(self.settings.lipschitz or 0.0, self.memory.lipschitz)
         return lipschitz, max(self.settings.M or 0.0, lipschitz)
 
-    def _schedule(self, behind: int = 0) -> float:
+    def _schedule(self, behind: bool = False) -> float:
         """B_k, or 0 while the constants for it are unknown."""
         given, (lipschitz, M) = self.settings, self._constants()
         eta, radius = given.eta, given.radius or self.memory.radius
@@ -131,7 +119,7 @@ class DefaultMethod(Method):
             target, (lipschitz, M) = self._schedule(), self._constants()
             if not state.beta < target < math.inf or M == 0:
                 break
-            if state.beta > 0 and state.beta >= self._ceiling(oracle, state.x_f, 0.0):
+            if state.beta > 0 and state.beta >= ceiling(self, oracle, state.x_f, 0.0):
                 break
             problem = ahpe.plan(state, target - state.beta)
             inner = tensor_extragradient(
@@ -181,10 +169,3 @@ class DefaultMethod(Method):
         if trial.finite and not trial.edited:
             ratio = lipschitz_ratio(taylor, trial, s, predicted, order, norm(image))
             self.memory.lipschitz = max(self.memory.lipschitz, ratio)
-
-    def _with_tolerance(self, done: Iteration) -> Iteration:
-        """A positive `tolerance_grad` below the default stop keeps the run going for as long as the gradient falls."""
-        tolerance, old, new = self.settings.tolerance_grad, self.state.x_f, done.state.x_f
-        if done.status is not Status.CONVERGED or not tolerance or new.grad_norm >= old.grad_norm / 2:
-            return done
-        return done._replace(status=Status.RUNNING, reason="") if new.grad.abs().max().item() > tolerance else done

@@ -1,0 +1,154 @@
+"""The one builder of the Hessian, at any detail and on any coordinates. It also says what each detail costs."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..matrices import cost
+from ..protocol import Point, Product
+from ..ranks import Ranks
+from ..structure.objective import Objective, Source
+from . import gram, probing
+from .blocks import LAYER_DETAILS, layer_curvatures
+from .columns import add_layer
+from .detail import BlockHessian, DenseHessian, Detail, Hessian, LayerBlock
+from .summary import Summary
+
+MAX_PROBED = 128  # coordinates; for more, Lanczos takes far fewer products than probing does
+DIGITS_KEPT = 0.7  # share of the products' digits that a probed matrix is trusted to have
+# The curvature that rounding can give to columns that depend on one another, relative to the diagonal:
+SINGLE_ROUNDING = 1e-6  # if their products are taken in float32
+DOUBLE_ROUNDING = 1e-12  # and in float64, where the errors of a million like terms add up
+
+
+class Request(NamedTuple):
+    point: Point
+    index: Tensor | None  # the coordinates, in ascending order; None is all
+    hvp: Product  # in those coordinates
+    products: int  # that may be spent
+    accuracy: float  # of a product, or infinity if it is too rough to give a whole matrix
+
+    @property
+    def x(self) -> Tensor:
+        return self.point.x if self.index is None else self.point.x[self.index]
+
+
+class Offer(NamedTuple):
+    """Costs are in products."""
+
+    price: float  # of building a matrix and factoring it once
+    factor_price: float = 0.0
+    solve_price: float = 0.0  # of applying the factor
+    whole: bool = False  # it is the Hessian itself, perhaps from a sample of the rows
+
+
+class Builder:
+    """Without a `summary` of the loss's structure, it has only products to go by."""
+
+    def __init__(self, summary: Summary | None, source: Source, ranks: Ranks, budget: float) -> None:
+        self.summary, self._source, self._ranks, self.budget = summary, source, ranks, budget
+        self.product_cost = cost.CALLS if summary is None else summary.product_cost
+        self.layout = "" if summary is None else repr([*summary.blocks.rows, summary.separable, budget])
+        self._offers = self._of_all(summary) if summary else {}
+
+    def offers(self, request: Request, sparse_cost: float) -> dict[Detail, Offer]:
+        """The details that fit the budgets. `sparse_cost` is that of a sparse factor, or 0 while it is unknown."""
+        size, summary = len(request.x), self.summary
+        dense = self._dense(size, 0.0, True)
+        offers = {Detail.NONE: Offer(0.0), Detail.DIAGONAL: Offer(probing.SWEEPS * probing.PROBES)}
+        if summary is not None:
+            offers = dict(self._offers) if request.index is None else self._of_some(summary, size)
+        if summary is not None and not summary.separable:
+            assembly = summary.assembly
+            factor_cost = cost.cholesky(size, self.budget) if assembly.is_dense else sparse_cost
+            factor_price = max(factor_cost, assembly.least_cost) / self.product_cost
+            fits = not assembly.is_dense or cost.cholesky(assembly.size, self.budget) < math.inf
+            price = (assembly.cost if fits else math.inf) / self.product_cost + factor_price
+            offers[Detail.ASSEMBLED] = Offer(price, factor_price, dense.solve_price * assembly.is_dense, assembly.exact)
+        has_whole = any(offer.whole and offer.price <= MAX_PROBED for offer in offers.values())
+        if size <= min(MAX_PROBED, request.products) and request.accuracy < math.inf and not has_whole:
+            offers[Detail.PROBED] = dense._replace(price=size + dense.price)
+        return {detail: offer for detail, offer in offers.items() if offer.price < math.inf}
+
+    def build(self, request: Request, detail: Detail) -> Hessian | None:
+        """None if the loss has no such matrix here."""
+        point, index, summary = request.point, request.index, self.summary
+        if detail is Detail.PROBED:
+            return DenseHessian(probing.whole_hessian(request.hvp, request.x), request.accuracy**DIGITS_KEPT)
+        if summary is None:
+            diagonal = probing.equilibrated(request.hvp, request.x, request.products) if detail else None
+            return None if diagonal is None else BlockHessian(diagonal, [])
+        if detail is Detail.ASSEMBLED:
+            return self._assembled(summary, point, index)
+        if index is None:
+            return self._blocks(summary, point, detail)
+        places = torch.full_like(point.x, -1, dtype=torch.int64)
+        places[index] = torch.arange(len(index), device=index.device)
+
+        def add(objective: Objective, there: Point, total: Tensor) -> None:
+            diagonal = torch.zeros_like(there.x, dtype=torch.float64)
+            for layer, curvature in layer_curvatures(objective, there, diagonal, by_layer=detail is Detail.FULL):
+                add_layer(layer, curvature, places, total)
+            (total.diagonal() if detail is Detail.FULL else total).add_(diagonal[index])
+
+        total = self._summed(point, (len(index),) * (2 if detail is Detail.FULL else 1), add)
+        return DenseHessian(total, DOUBLE_ROUNDING) if detail is Detail.FULL else BlockHessian(total, [])
+
+    def _of_all(self, summary: Summary) -> dict[Detail, Offer]:
+        """A partial matrix whose solves cost half a product would eat its own saving."""
+        blocks, offers = summary.blocks, dict[Detail, Offer]()
+        distinct = {blocks.details(detail): detail for detail in (LAYER_DETAILS if blocks.rows else LAYER_DETAILS[:1])}
+        for details, detail in distinct.items():
+            whole = summary.exact and summary.separable and details == blocks.details(Detail.FULL)
+            work = cost.BUILD_CALLS + blocks.curvature_cost + sum(plan[2] for plan in blocks.plans(detail))
+            solve_price = blocks.size(detail) * cost.ELEMENTWISE / self.product_cost
+            fits = cost.BYTES_PER_ENTRY * blocks.size(detail) <= self.budget
+            if detail is Detail.DIAGONAL or (fits and (detail is not Detail.BY_CLASS or 2 * solve_price < 1)):
+                offers[detail] = Offer(1 + work / self.product_cost, 0.0, solve_price, whole)
+        return offers
+
+    def _of_some(self, summary: Summary, size: int) -> dict[Detail, Offer]:
+        """Sparse columns cost less than a sample of dense rows, but at most a pass over the data for each."""
+        blocks, offers = summary.blocks, {Detail.DIAGONAL: Offer(1.0)}
+        if blocks.rows:
+            work = gram.sample(1, size, sum(blocks.rows.values()), False, self.product_cost)[1] / blocks.ranks
+            price = 1 + min(work / self.product_cost, size * cost.FLOP_64)
+            offers[Detail.FULL] = self._dense(size, price, summary.exact and summary.separable)
+        return offers
+
+    def _dense(self, size: int, price: float, whole: bool) -> Offer:
+        factor_price = cost.cholesky(size, self.budget) / self.product_cost
+        return Offer(price + factor_price, factor_price, size * size * cost.ELEMENTWISE / self.product_cost, whole)
+
+    def _blocks(self, summary: Summary, point: Point, detail: Detail) -> BlockHessian:
+        blocks, positions = summary.blocks, torch.arange(len(point.x), device=point.x.device)
+        size = len(point.x) + len(blocks.rows) + blocks.size(detail)
+        total = self._summed(point, (size,), lambda *batch: blocks.accumulate(detail, *batch))
+        diagonal, shifted, statistics = blocks.unpack(detail, total)
+        parts = zip(blocks.rows, blocks.details(detail), statistics, shifted.tolist(), strict=True)
+        layers = [LayerBlock(block.entries(positions), own, part, not matters) for block, own, part, matters in parts]
+        single = any(plan[0] for plan in blocks.plans(detail))
+        return BlockHessian(diagonal, layers, SINGLE_ROUNDING if single else DOUBLE_ROUNDING)
+
+    def _assembled(self, summary: Summary, point: Point, index: Tensor | None) -> Hessian | None:
+        assembly, matrices = summary.assembly, []
+        if assembly.is_dense:
+            H = self._summed(point, (len(point.x),) * 2, assembly.add_dense)
+            return DenseHessian(H if index is None else H[index][:, index], DOUBLE_ROUNDING)
+        self._source(point, lambda objective, there: matrices.append(assembly.sparse(objective, there)))
+        if not matrices or index is None:
+            return matrices[0] if matrices else None
+        return matrices[0][index.cpu().numpy()][:, index.cpu().numpy()]
+
+    def _summed(self, point: Point, shape: tuple[int, ...], add: Callable[[Objective, Point, Tensor], None]) -> Tensor:
+        """What `add` gives, summed over the batches and averaged over the ranks."""
+
+        def local() -> Tensor:
+            total = point.x.new_zeros(shape, dtype=torch.float64)
+            self._source(point, lambda objective, there: add(objective, there, total))
+            return total.view(-1)
+
+        return self._ranks.mean(local, math.prod(shape), point.x.device).view(shape)

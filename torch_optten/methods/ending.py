@@ -1,0 +1,115 @@
+"""How the default and the bounded method end. Near the minimum each iteration asks for the verdict, and takes Newton's
+step if that is not final. The run's history decides only when to ask, and when to give up.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..protocol import Oracle, Point
+from .base import Sequence, Status
+from .cubic import cubic_path, first_M
+from .line_search import LineSearch, Step
+from .quasi_newton import Levels, straight
+from .rounding import loss_noise
+from .verdict.judge import Finding, Verdict
+
+NEAR_UNITS = 30.0  # the verdict is asked for once a step would gain no more than this many rounding units of the loss
+CRAWL = 1e-7  # an iteration that gains less than this share of the loss is idle,
+FALLING = 0.8  # unless Newton's decrement is below this share of the least so far
+MAX_IDLE = 10  # such iterations in a row, before a run gives up. After half of them it asks for the verdict.
+FAR = 10.0  # a start is far off if its loss is this many times that of x = 0
+
+
+class Outcome(NamedTuple):
+    point: Point
+    decrease: float = 0.0
+    status: Status = Status.RUNNING
+    reason: str = ""
+    finding: Finding | None = None  # that ended the run
+    indefinite: bool = False  # f was seen not to be convex
+    ratio: float = 0.0  # a lower bound on L_2
+
+
+@dataclass
+class Ending:
+    near: bool = False  # the next iteration asks for the verdict
+    idle: int = 0
+    least_decrement: float = math.inf
+
+    def count(self, oracle: Oracle, start: Point, decrease: float, near: bool, decrement: float = math.inf) -> None:
+        moving = decrease > max(loss_noise(oracle, start), CRAWL * abs(start.loss))
+        self.idle = 0 if moving or decrement < FALLING * self.least_decrement else self.idle + 1
+        self.least_decrement = math.inf if moving else min(decrement, self.least_decrement)
+        self.near = near or 2 * self.idle >= MAX_IDLE
+
+
+def levels(oracle: Oracle, point: Point, sequence: Sequence, whole: bool, tolerance: float | None) -> Levels:
+    """Slow steps under the `whole` Hessian, or on a loss that has vanished, are likely to follow a fading curvature."""
+    faint, unit = _faint(oracle, point, sequence), max(oracle.eps, oracle.accuracy**2)
+    least = max(NEAR_UNITS * unit * max(abs(point.loss), faint), tolerance or 0.0)
+    return Levels(least, faint if whole or abs(point.loss) <= faint else 0.0)
+
+
+def from_far_start(oracle: Oracle, point: Point) -> Outcome | None:
+    """A layer's random weights on raw columns are a far worse start than none, and no part of them is worth keeping.
+
+    Only a loss that is known to be convex is tried there, since the origin is a saddle of any network.
+    """
+    outputs = oracle.outputs
+    if outputs is None or not outputs.closed_form or not 2 * point.grad.dot(point.x).item() > point.loss > 0:
+        return None
+    origin = oracle.evaluate(oracle.inside(point.x * (point.grad == 0)))
+    far = origin.finite and FAR * abs(origin.loss) < point.loss
+    return Outcome(origin, point.loss - origin.loss) if far else None
+
+
+def after_verdict(
+    oracle: Oracle, point: Point, verdict: Verdict, ending: Ending, sequence: Sequence, gained: float = 0.0
+) -> Outcome:
+    """End the run, or take Newton's step. This iteration has `gained` so much already.
+
+    A run that starts at the minimum does not move.
+    """
+    finding, newton, end, indefinite = verdict
+    if finding is Finding.MINIMUM or end is not None or finding is Finding.UNSETTLED:
+        moves = end is not None and (sequence.k or gained or indefinite or newton.decrement > loss_noise(oracle, point))
+        end = end if end is not None and moves else point
+        outcome = Outcome(end, gained + point.loss - end.loss, indefinite=indefinite)
+        ending.count(oracle, point, outcome.decrease, near=not indefinite)
+        return outcome if indefinite else _ended(outcome, finding)
+    line = LineSearch(oracle, point)
+    step = (
+        None if finding is Finding.KINK else line.along(cubic_path(point.x, newton.krylov, _M(oracle, point, verdict)))
+    )
+    if not oracle.convex and (step is None or step.decrease <= line.noise):
+        step = _down_the_gradient(point, line) or step
+    outcome = Outcome(step.point if step else point, gained + (step.decrease if step else 0.0), indefinite=indefinite)
+    near = outcome.decrease <= _faint(oracle, point, sequence)
+    ending.count(oracle, point, outcome.decrease, near, newton.decrement)
+    if (step or gained > line.noise) and ending.idle < MAX_IDLE and not (near and finding is Finding.NO_MINIMUM):
+        return outcome
+    known = oracle.outputs is not None and oracle.outputs.closed_form
+    return _ended(outcome, Finding.UNSETTLED if finding is Finding.NOT_YET and known else finding)
+
+
+def _ended(outcome: Outcome, finding: Finding) -> Outcome:
+    status = Status.CONVERGED if finding is Finding.MINIMUM else Status.STALLED
+    return outcome._replace(status=status, reason=finding.value, finding=finding)
+
+
+def _faint(oracle: Oracle, point: Point, sequence: Sequence) -> float:
+    """A gain that is late in any run. A loss that tends to zero has no scale of its own, and a far start sets none."""
+    return math.sqrt(oracle.eps) * max(abs(point.loss), min(sequence.start_loss - point.loss, 1.0))
+
+
+def _M(oracle: Oracle, point: Point, verdict: Verdict) -> float:
+    return first_M(oracle, point, verdict.newton.krylov, shift=oracle.eps**2)
+
+
+def _down_the_gradient(point: Point, line: LineSearch) -> Step | None:
+    """Newton's model is of no use on a kink, such as that of a norm at zero. The gradient may still lead off it."""
+    if point.grad_norm == 0:
+        return None
+    step = line.along(straight(point.x, point.grad / point.grad_norm * (-abs(point.loss) / point.grad_norm)))
+    return step if step is not None and step.decrease > line.noise else None

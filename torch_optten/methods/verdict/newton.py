@@ -1,0 +1,139 @@
+"""Newton's step, with no cubic term and from a tight solve, and its size beside the accuracy that is promised."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
+from ...subproblem.lanczos import Lanczos
+from ..cubic import in_range
+from ..rounding import CONDITION, LOSS_UNITS, clearly_indefinite, krylov_basis, loss_noise, slope_noise
+
+ACCURACY_DOUBLE, ACCURACY_SINGLE = 1e-5, 1e-2  # that docs/status.md promises
+MARGIN = 10.0  # the last step must be this many times smaller, since rounding may shorten it by chance
+LEAST_TYPICAL = 1e-3  # share of the mean parameter that counts as typical where most are zero
+ROUNDS = 6  # times that a solve may be made tighter, as its step turns out longer
+FLAT_PRODUCTS = 32  # to find the true curvature of the directions that a factor took for flat
+
+
+class NewtonStep(NamedTuple):
+    s: Tensor
+    size: float  # 1 is the tolerance. It is infinite if the solve is not tight enough to tell.
+    decrement: float
+    krylov: Lanczos
+    metric: Preconditioner
+
+
+def tolerance(oracle: Oracle) -> float:
+    """On the last step. Products that are coarser than float32 cost as many digits as they lack, up to all."""
+    if oracle.eps <= torch.finfo(torch.float64).eps:
+        return ACCURACY_DOUBLE / MARGIN
+    return min(max(ACCURACY_SINGLE / MARGIN, MARGIN * oracle.accuracy), 1 / MARGIN)
+
+
+def parameter_move(oracle: Oracle, x: Tensor, s: Tensor) -> float:
+    """The most that s moves a parameter, relative to its own size plus a typical one."""
+    sizes = x.abs()
+    typical = max(sizes.median().item(), LEAST_TYPICAL * sizes.mean().item(), oracle.eps)
+    return s.abs().div_(sizes.add_(typical)).max().nan_to_num(math.inf).item()
+
+
+def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float, outputs: bool) -> float:
+    """In tolerances: the move of the parameters that the data determine, and with `outputs` that of the outputs.
+
+    Where those have no known unit, the loss gives one. The `gain` of s must then be negligible beside it.
+    """
+    point, allowed, known = taylor.point, tolerance(oracle), oracle.outputs
+    move = parameter_move(oracle, point.x, s if metric.flat is None else s - metric.flat.part(s))
+    if move > allowed and gain <= slope_noise(oracle, point) ** 2 and outputs:  # at x = 0 no step is small beside x
+        move *= abs(dot(point.x, taylor.hvp(point.x))) > allowed * abs(point.loss)
+    if known is None or not known.closed_form:
+        by_loss = math.sqrt(gain / abs(point.loss)) if point.loss else math.inf
+        move = max(move, min(by_loss, parameter_move(oracle, point.x, s) / math.sqrt(allowed)))
+    return max(move, known.move(point, s) if known and outputs and move <= allowed else 0.0) / allowed
+
+
+def newton_step(oracle: Oracle, taylor: Taylor) -> NewtonStep:
+    step = _solved(oracle, taylor, taylor.sure_preconditioner())
+    if clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
+        return step
+    amended = _with_weak_directions(oracle, taylor, step)
+    return step if amended is None else _solved(oracle, taylor, amended)
+
+
+def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> NewtonStep:
+    """A residual r can hide a decrement of r^2 / (least eigenvalue). The solve is tight when that is no more than the
+    decrement of a step as large as the tolerance. If the step is larger anyway, it need only be a good one.
+    """
+    krylov, size = krylov_basis(oracle, taylor, metric, taylor.max_products(2)), 0.0
+
+    def enough() -> bool:
+        decrement, residual = krylov.newton(oracle.eps * krylov.h_norm)
+        unit = krylov.h_norm if metric.solve is None else min(krylov.h_norm, 1.0)
+        condition = CONDITION if metric.trusted or size > 1 else CONDITION**2
+        seen = krylov.values[0] / math.sqrt(CONDITION) if krylov.values[0] > 0 and size <= 1 else math.inf
+        finest = unit * min(LOSS_UNITS * oracle.eps / metric.damping, CONDITION**-0.5)  # below it, all is rounding
+        least = max(min(unit / condition, seen), finest)
+        tight = residual * min(size, 1.0) <= math.sqrt(least) * math.sqrt(decrement)
+        return tight or clearly_indefinite(krylov, taylor.accuracy, metric.damping)
+
+    for _ in range(ROUNDS):
+        krylov.grow(enough)
+        s, decrement = _newton(krylov), krylov.newton(oracle.eps * krylov.h_norm)[0]
+        size = step_size(oracle, taylor, metric, s, decrement, outputs=False)
+        if enough() or krylov.full:
+            size = step_size(oracle, taylor, metric, s, decrement, outputs=True)
+            if enough() or krylov.full:
+                break
+    drowned = metric.solve is not None and oracle.eps * krylov.h_norm > 1  # rounding hides the metric's own scale
+    sound = enough() and decrement < math.inf and not (krylov.broken or drowned)
+    return NewtonStep(s, size if sound or krylov.g_norm == 0 else math.inf, decrement, krylov, metric)
+
+
+def newton_M(krylov: Lanczos) -> float:
+    """So small that it acts only where there is no curvature."""
+    scale = torch.finfo(torch.float64).eps * krylov.h_norm
+    return in_range(scale / krylov.g_norm * scale) if krylov.g_norm else 1.0
+
+
+def _newton(krylov: Lanczos) -> Tensor:
+    return krylov.step(krylov.minimise(newton_M(krylov))) * (krylov.g_norm > 0)
+
+
+def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> Preconditioner | None:
+    """The metric with the true curvature of its flat directions, if a slope is left along them.
+
+    Columns that are nearly collinear look as flat in a factor as those that are exactly so. Products tell them apart.
+    A long step along them may still be the gradient's rounding error, so the loss must bear it out.
+    """
+    point, (solve, _, flat, *_), faint = taylor.point, step.metric, slope_noise(oracle, taylor.point)
+    if solve is None or flat is None or not len(flat.reduce(point.grad)):
+        return None
+    slope = flat.reduce(point.grad + step.krylov.image(step.krylov.minimise(newton_M(step.krylov))))
+    if not norm(slope) > faint:
+        return None
+    least, limit = (LOSS_UNITS * oracle.eps) ** 2, min(FLAT_PRODUCTS, taylor.max_products(1) // 2)
+    krylov = Lanczos(lambda c: flat.reduce(taylor.hvp(flat.expand(c))), slope, limit)
+    krylov.grow(lambda: krylov.newton(least)[1] <= faint)
+    root = krylov.inverse_root(least, faint)
+    weak = lambda c: flat.expand(root @ c @ root)
+    d = -weak(slope)
+    if not (first := dot(point.grad, d)) < 0:
+        return None
+    if parameter_move(oracle, point.x, d) > 1 / MARGIN:
+        end = oracle.evaluate(point.x + d * min(1.0, abs(point.loss) / MARGIN / -first or 1.0))
+        if not point.loss - end.loss > max(-dot(point.grad, end.x - point.x) / MARGIN, loss_noise(oracle, point)):
+            return None
+    return step.metric._replace(solve=lambda v: solve(v) + weak(flat.reduce(v)))
+
+
+def step_left(oracle: Oracle, taylor: Taylor, step: NewtonStep, end: Point) -> float:
+    """The size of the step that the gradient at the `end` of Newton's would still ask for. It is a second sample of
+    that gradient's rounding, and it shows a residual in any coordinate.
+    """
+    if step.metric.solve is None:
+        return 0.0
+    left = step.metric.solve(end.grad) / max(step.krylov.h_norm, 1.0)
+    return step_size(oracle, taylor, step.metric, left, abs(dot(left, end.grad)) / 2, outputs=True)

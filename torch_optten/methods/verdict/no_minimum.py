@@ -1,0 +1,77 @@
+"""Witnesses that a loss has no minimum: it falls without bound, or ever more slowly towards a limit."""
+
+import math
+
+from torch import Tensor
+
+from ...protocol import Oracle, Point, Taylor, dot
+from ..line_search import MAX_TRIALS, VISIBLE
+from ..rounding import loss_noise
+from .newton import MARGIN, NewtonStep, step_size, tolerance
+
+FARTHER = 16.0  # times x, where a loss without a bound must have fallen as much again
+NEAR, BEYOND = 6.0, 40.0  # Newton steps after which exp(-t) keeps 0.0025 of its slope, and after which it is rounding
+FADED = 1e-3  # share of the first slope that may be left beyond, from the error of the direction
+
+
+def falls_without_bound(oracle: Oracle, point: Point) -> bool:
+    """Whether a loss below zero keeps a good share of its mean slope along x, and keeps it far beyond."""
+    if not (oracle.consistent and 0 < -point.loss < -MARGIN * dot(point.grad, point.x) and oracle.is_open(point.x)):
+        return False
+    return oracle.evaluate(point.x * FARTHER).loss < 2 * point.loss
+
+
+def has_witness(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> bool:
+    """Whether Newton's step is a direction along which the loss falls for ever, with all else settled.
+
+    The parameters that it hardly moves are left out of the direction, since their errors would hide that. Where the
+    whole loss is fading, nothing else is left to settle, and x itself may be such a direction.
+    """
+    point, outputs = taylor.point, oracle.outputs
+    free = True if outputs is None else outputs.ridge == 0
+    d = step.s * (step.s.abs() > tolerance(oracle) * point.x.abs()) * free
+    if step_size(oracle, taylor, step.metric, step.s - d, 0.0, outputs=True) <= 1 and is_witness(oracle, point, d):
+        return True
+    slope = dot(point.grad, point.x)
+    if not (0 < point.loss <= VISIBLE * step.decrement and slope < 0):
+        return False
+    return is_witness(oracle, point, point.x * (point.loss / -slope))
+
+
+def is_witness(oracle: Oracle, point: Point, d: Tensor) -> bool:
+    """Whether no penalty touches d, and no row's loss ever rises along it. d should be about one Newton step long."""
+    outputs = oracle.outputs
+    if not oracle.is_open(d) or (outputs is not None and bool((outputs.ridge * d).any())):
+        return False
+    if outputs is None or not outputs.closed_form:
+        return _slope_fades(oracle, point, d)
+    return outputs.move(point, d) > tolerance(oracle) and outputs.recedes(point, d, tolerance(oracle))
+
+
+def is_plateau(oracle: Oracle, point: Point, way: Tensor, rise: float) -> bool:
+    """Whether the point lies so far along a witness that the slope has faded to rounding. The loss is higher by `rise`
+    at the other end of `way`. In between is the foot of the slope, where it can be seen to fade. A hinge's just ends.
+    """
+    height = max(math.sqrt(oracle.eps) * rise, loss_noise(oracle, point) / FADED)
+    low, high = 0.0, 1.0
+    for _ in range(MAX_TRIALS):
+        foot = oracle.evaluate(point.x - (t := (low + high) / 2) * way)
+        if height <= (above := foot.loss - point.loss) <= MARGIN * height:
+            slope = dot(foot.grad, way)
+            return slope < 0 and is_witness(oracle, foot, way * (above / -slope))
+        low, high = (t, high) if above < height else (low, t)
+    return False
+
+
+def _slope_fades(oracle: Oracle, point: Point, d: Tensor) -> bool:
+    """An error in d leaves a slope in proportion to t. A penalty, or rows that a huge value hid, leave a constant."""
+    first = dot(point.grad, d)
+
+    def left(t: float) -> float:
+        there = oracle.evaluate(point.x + t * d)
+        return dot(there.grad, d) / first if there.finite and not there.edited else math.inf
+
+    if not (first < 0 and FADED / MARGIN < left(NEAR) < 1 / MARGIN and abs(far := left(BEYOND)) <= FADED):
+        return False
+    further = left(2 * BEYOND)
+    return abs(further) <= abs(far) / 2 or abs(2 * far - further) <= abs(far) / MARGIN

@@ -1,0 +1,46 @@
+"""What else can make Newton's step small, if the loss is not known to be smooth and convex: a kink, or a saddle."""
+
+import math
+
+import torch
+
+from ...protocol import Oracle, Point, Taylor, dot, norm
+from ...subproblem.lanczos import Lanczos
+from ..line_search import MAX_GROWTH, LineSearch
+from ..rounding import clearly_indefinite
+from .newton import MARGIN, NewtonStep, tolerance
+
+SADDLE_PRODUCTS = 20
+SADDLE_LENGTHS = 10  # steps tried, from the size of x down to a millionth of it
+
+
+def is_kink(oracle: Oracle, point: Point) -> bool:
+    """Whether the curvature that made Newton's step small is gone within the promised accuracy.
+
+    At a smooth minimum, a step of that length down the gradient meets a far steeper slope uphill.
+    """
+    if point.grad_norm == 0:
+        return False
+    length = MARGIN * tolerance(oracle) * max(1.0, point.x.abs().max().item())
+    far = oracle.evaluate(point.x - point.grad / point.grad.abs().max() * length)
+    first, last = oracle.slopes(point, far)
+    return far.finite and far.grad_norm > 0 and last - first < -MARGIN * first
+
+
+def below_saddle(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> Point | None:
+    """A lower point along negative curvature outside the gradient's Krylov space."""
+    point, limit = taylor.point, min(SADDLE_PRODUCTS, taylor.max_products(2) - 1)
+    step.krylov.release()  # two bases would exceed the memory budget
+    if limit < 1 or taylor.is_convex():
+        return None
+    krylov = Lanczos(taylor.hvp, torch.zeros_like(point.x), limit, step.metric.solve)
+    krylov.grow(lambda: False)
+    if not clearly_indefinite(krylov, taylor.accuracy, step.metric.damping):
+        return None
+    direction, line = krylov.step(krylov.minimise(-krylov.values[0])), LineSearch(oracle, point)
+    direction *= math.copysign(max(1.0, norm(point.x)) / norm(direction), -dot(direction, point.grad))
+    for shrinks in range(SADDLE_LENGTHS):
+        trial = line.to(point.x + direction / MAX_GROWTH**shrinks)
+        if trial.decrease > MARGIN * line.noise:
+            return trial.point
+    return None
