@@ -39,6 +39,7 @@ def block_places(hvp: Product, shapes: list[tuple[int, ...]], like: Tensor) -> T
     """The entries of each block, as columns, or None if the blocks are large.
 
     A NaN in one entry spreads to all that the operations couple it with, even where the curvature is now zero.
+    It is in the direction alone, in which a product is linear. The user's operations keep their true inputs.
     """
     sizes = [math.prod(shape) for shape in shapes]
     positions = torch.arange(sum(sizes), device=like.device)

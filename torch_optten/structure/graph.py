@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,6 +10,16 @@ from torch import Tensor
 from ..protocol import Polynomial
 
 Parts = list[Tensor]
+
+
+class Map(Protocol):
+    """z = A x + c."""
+
+    def at(self, x: Tensor) -> Tensor: ...
+
+    def apply(self, v: Tensor) -> Tensor: ...
+
+    def add_adjoint(self, u: Tensor, out: Tensor) -> None: ...
 
 
 class Graph:
@@ -54,6 +65,24 @@ class Graph:
             return [
                 torch.zeros_like(p) if g is None else g.to_dense() for p, g in zip(self._inputs, grads, strict=True)
             ]
+
+
+def polynomial_through(
+    layer: Map, loss: Callable[[Tensor], Tensor], x: Tensor, s: Tensor, order: int, elementwise: bool
+) -> Polynomial:
+    """That of a loss of the map's outputs. With `elementwise`, its Hessian in them is diagonal."""
+    z = layer.at(x).detach().requires_grad_()
+    with torch.enable_grad():
+        graph = Graph(loss(z), [z], lambda u: [u], lambda parts: parts[0].contiguous())
+    terms, inner = graph.polynomial(layer.apply(s), order)
+    if elementwise:
+        inner = inner(torch.ones_like(z)).mul
+
+    def adjoint(u: Tensor) -> Tensor:
+        layer.add_adjoint(u, out := torch.zeros_like(x))
+        return out
+
+    return Polynomial([adjoint(term) for term in terms], lambda v: adjoint(inner(layer.apply(v))))
 
 
 def total(polynomials: Sequence[Polynomial]) -> Polynomial:
