@@ -5,9 +5,9 @@ import torch
 from ..capture.parameters import Parameters
 from ..capture.tape import Tape
 from ..structure.objective import Objective
-from ..structure.terms import ReplayTerm
+from ..structure.recorded import whole_tape
 
 
 def replay_engine(tape: Tape, parameters: Parameters) -> Objective:
     no_ridge = torch.zeros(1, dtype=parameters.dtype, device=parameters.device).expand(parameters.size)
-    return Objective([ReplayTerm(tape, parameters)] if tape.roots else [], no_ridge)
+    return Objective([whole_tape(tape, parameters)] if tape.roots else [], no_ridge)

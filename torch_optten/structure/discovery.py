@@ -17,9 +17,10 @@ from .commuting import selections_first
 from .families import Family, stacked
 from .maps import AffineMap, Found, LayOut, as_layer
 from .objective import Objective
+from .recorded import whole_tape
 from .soft_families import PartialLikelihood
 from .split import Split, Top
-from .terms import FitTerm, ReplayTerm, TapeTerm, Term
+from .terms import FitTerm, TapeTerm, Term
 
 MAX_REFUSALS = 16  # each costs one more pass over the tape
 AGREEMENT = 1e-3  # between a map and its operations. A wrong rule errs by the map's own size, rounding by far less.
@@ -91,7 +92,7 @@ class _Builder:
             weighted.roots.append((slot, weight))
         if not all(slot in affine for slot in top.inputs):
             whole = Tape(affine.tape.nodes + weighted.nodes, weighted.roots).pruned()
-            return ReplayTerm(whole, self._parameters, "a function of complex parameters, which is replayed as written")
+            return whole_tape(whole, self._parameters, "a function of complex parameters, which is replayed as written")
         shapes = [tuple(specs[slot].shape) for slot in top.inputs]
         entrywise = top.is_entrywise and all(self._keeps_places(node) for node in top.nodes)
         entrywise &= len({specs[slot].shape.numel() for slot in top.inputs}) == 1
