@@ -1,13 +1,14 @@
 """Seconds, messages and bytes to a relative gap of 1e-8 on flights under DistributedDataParallel, beside LBFGS.
 
-    torchrun --standalone --nproc-per-node 1 scripts/ranks.py
-    torchrun --standalone --nproc-per-node 2 scripts/ranks.py
+    torchrun --standalone --nproc-per-node 1 scripts/benchmark ranks
+    torchrun --standalone --nproc-per-node 2 scripts/benchmark ranks
 
 Each rank has one thread. A message is one collective call, and its bytes are one rank's contribution.
 """
 
 from __future__ import annotations
 
+import argparse
 import contextlib
 import time
 from collections.abc import Callable
@@ -17,13 +18,14 @@ import problems
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from race import GAP, Finished, closure_of
+from race import GAP, OWN_STOP, Finished, closure_of
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_optten import OptimalTensorOptimizer
 
 REPEATS = 5
+MAX_ITERATIONS = 60  # several times what a run needs to its own stop
 sent: list[int] = []
 
 
@@ -35,7 +37,8 @@ def counted(collective: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def main() -> None:
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    parser.parse_args(argv)
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
     dist.all_reduce, dist.broadcast = counted(dist.all_reduce), counted(dist.broadcast)
@@ -77,15 +80,12 @@ def main() -> None:
     least = fit(OptimalTensorOptimizer)[2]
     target = least + GAP * (problem.start_value - least)
     ours = lambda k: fit(lambda weights: OptimalTensorOptimizer(weights, max_iter=k))
-    needed = next(k for k in range(1, 60) if ours(k)[2] <= target)
-    seconds, _, value = min((ours(needed) for _ in range(REPEATS)), key=lambda result: result[0])
-    report("ours", seconds, value)
+    needed = next(k for k in range(1, MAX_ITERATIONS) if ours(k)[2] <= target)
+    for name, iterations in (("ours", needed), (OWN_STOP, MAX_ITERATIONS)):
+        seconds, _, value = min((ours(iterations) for _ in range(REPEATS)), key=lambda result: result[0])
+        report(name, seconds, value)
     seconds, _, value = fit(
         lambda weights: torch.optim.LBFGS(weights, 1, 5000, None, 0, 0, 100, "strong_wolfe"), target
     )
     report("LBFGS", seconds, value)
     dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    main()

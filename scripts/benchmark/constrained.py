@@ -1,8 +1,8 @@
 """Seconds to (f - f*) / (f(start) - f*) <= 1e-6 in float64 with an L1 penalty or bounds, beside the peers, in one run.
 
-    python scripts/benchmark_constrained.py --data FOLDER_WITH_A9A_AND_W8A
-    python scripts/benchmark_constrained.py --only paths cancer lending   # warm starts against cold fits
-    python scripts/benchmark_constrained.py --only million                # time and memory with a million columns
+    python scripts/benchmark constrained --data FOLDER_WITH_A9A_AND_W8A
+    python scripts/benchmark constrained --only paths cancer lending   # warm starts against cold fits
+    python scripts/benchmark constrained --only million                # time and memory with a million columns
 
 The first table is L1 logistic regression, at a fiftieth of the penalty that zeroes every weight. Each estimator runs
 at its loosest sufficient tolerance, and every result is checked by an objective written in NumPy. liblinear penalises
@@ -31,7 +31,7 @@ import problems
 import scipy.optimize
 import scipy.sparse
 import torch
-from race import BEHIND, MAX_ITERATIONS, NO_PEER, Loss, Race, best_peer, closure_of, fastest, ratio, summary
+from race import BEHIND, MAX_ITERATIONS, NO_PEER, OWN_STOP, Loss, Race, best_peer, closure_of, fastest, ratio, summaries
 from sklearn import linear_model
 from threadpoolctl import threadpool_limits
 from torch import Tensor
@@ -49,12 +49,24 @@ GLUM_COLUMNS = 10_000  # it keeps a dense Hessian of all the columns
 HISTORIES = (10, 30)
 
 
+def zeroing_penalty(problem: problems.Problem) -> float:
+    """The least L1 penalty at which every weight is zero, for one output."""
+    return float(np.abs(problem.X.T @ (problem.y - problem.y.mean())).max() / len(problem.y))
+
+
+def binding_boxes(start: list[Tensor], loss: Loss) -> list[tuple[float, float]]:
+    """For each tensor, an interval that leaves out the extremes of its free minimiser."""
+    free, _ = solved([{"params": [p.clone().requires_grad_()]} for p in start], loss, FREE_ITERATIONS)
+    levels = free[0].new_tensor([QUANTILE, 1 - QUANTILE])
+    return [tuple(p.quantile(levels).tolist()) if p.numel() > 1 else (-math.inf, math.inf) for p in free]
+
+
 class Sparse:
     """The solvers of one L1 regression:  mean loss + alpha ||w||_1."""
 
     def __init__(self, problem: problems.Problem, share: float = PENALTY_SHARE) -> None:
         self.X, self.y = problem.X, problem.y
-        self.alpha = share * np.abs(self.X.T @ (self.y - self.y.mean())).max() / len(self.y)
+        self.alpha = share * zeroing_penalty(problem)
         self.C = 1 / (self.alpha * len(self.y))
         exact = self.ours(None).fit(self.X, self.y)
         self.least, self.support = self.value_of(exact), np.count_nonzero(exact.coef_)
@@ -100,7 +112,7 @@ class Sparse:
         if min(times.values()) == math.inf:
             times[NO_PEER] = PEER_SECONDS
         times["ours"] = self.at_loosest(self.ours, TOLERANCES, math.inf)
-        return times | {"ours, to its own stop": best_of(lambda _: self.fit(self.ours(None))[0])}
+        return times | {OWN_STOP: best_of(lambda _: self.fit(self.ours(None))[0])}
 
     def at_loosest(self, make: Callable[[Any], Any], settings: list[Any], allowed: float) -> float:
         for setting in settings:
@@ -123,10 +135,10 @@ class Sparse:
 class Boxed(Race):
     """A model with an interval for each of its tensors."""
 
-    def __init__(self, start: list[Tensor], loss: Loss, quantile: float = QUANTILE) -> None:
-        free, _ = solved([{"params": [p.clone().requires_grad_()]} for p in start], loss, FREE_ITERATIONS)
-        levels = free[0].new_tensor([quantile, 1 - quantile])
-        self.boxes = [tuple(p.quantile(levels).tolist()) if p.numel() > 1 else (-math.inf, math.inf) for p in free]
+    repeat_seconds = REPEAT_SECONDS
+
+    def __init__(self, start: list[Tensor], loss: Loss) -> None:
+        self.boxes = binding_boxes(start, loss)
         self.start = [p.clamp(*box) for p, box in zip(start, self.boxes, strict=True)]
         best, converged = solved(self.groups(self.parameters()), loss, MAX_ITERATIONS)
         if not converged:
@@ -148,8 +160,7 @@ class Boxed(Race):
             times[f"L-BFGS-B {history}"] = best_of(functools.partial(self.scipy, history), allowed)
         if min(times.values()) == math.inf:
             times[NO_PEER] = PEER_SECONDS
-        needed = self.iterations_needed()
-        return times | {"ours": math.inf if needed is None else best_of(lambda _: self.ours(needed))}
+        return times | self.our_times()
 
     def scipy(self, history: int, allowed: float) -> float:
         start, sizes = torch.cat([p.flatten() for p in self.start]).numpy(), [p.numel() for p in self.start]
@@ -201,18 +212,19 @@ def regressions(names: list[str], folder: Path | None) -> None:
             continue
         table[name] = contest.times()
         print_row(name, f"{contest.support:,} of {contest.X.shape[1]:,}", times=table[name])
-    for ours in ("ours", "ours, to its own stop") if table else ():
-        print(f"\n{ours}: {summary(table, ours)}")
+    if table:
+        print(f"\n{summaries(table)}")
 
 
 def boxes(names: list[str]) -> None:
-    print("\n| model in a box | on a bound | ours, s | best peer, s | peer | ratio |\n" + "|---" * 6 + "|")
+    print("\n| model in a box | on a bound | ours, s | to its own stop | best peer, s | peer | ratio |")
+    print("|---" * 7 + "|")
     table = {}
     for name in names:
         contest = Boxed(*MODELS[name](torch.float64))
         table[name] = contest.times()
         print_row(name, contest.held, times=table[name])
-    print(f"\n{summary(table)}")
+    print(f"\n{summaries(table)}")
 
 
 def paths(names: list[str], folder: Path | None) -> None:
@@ -243,13 +255,12 @@ def million() -> None:
     print(f"The data take {data:.0f} MiB, and the fit {status('VmHWM:') - before:.0f} MiB more at its peak.")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("names", nargs="*", help="binary regressions of problems.py, and models; by default 6 and 12")
     parser.add_argument("--data", type=Path, help="a folder with a9a and w8a, from the LIBSVM collection")
     parser.add_argument("--only", choices=["l1", "boxes", "paths", "million"], help="by default the first two")
     parser.add_argument("--threads", type=int, default=2)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     names = arguments.names or [*REGRESSIONS, *models.MODELS]
     if unknown := [name for name in names if name not in [*MODELS, *problems.NAMES, *problems.OTHERS]]:
         parser.error(f"{unknown} are neither regressions nor models")
@@ -262,7 +273,3 @@ def main() -> None:
             (paths if arguments.only == "paths" else regressions)(chosen, arguments.data)
         if arguments.only in (None, "boxes") and (chosen := [name for name in names if name in MODELS]):
             boxes(chosen)
-
-
-if __name__ == "__main__":
-    main()

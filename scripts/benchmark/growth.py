@@ -1,11 +1,12 @@
-"""Time and memory at ten times the size, each size in a fresh process:  benchmark_models.py --growth
+"""Time and memory at ten times the size, each size in a fresh process.
 
 The memory is the peak of a run to its own stop, above what the data hold. That run also gives the least loss.
-The time is to the gap.
+The times are to the gap, and to the run's own stop.
 """
 
 from __future__ import annotations
 
+import argparse
 import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +17,8 @@ import torch
 import torch.nn.functional as F
 from limits import MB, in_fresh_process, measured
 from models import Model
-from race import Race, closure_of
+from options import add_run_arguments, check_names, optimizer_options
+from race import GAP, OWN_STOP, Race, closure_of
 from threadpoolctl import threadpool_limits
 
 from torch_optten import OptimalTensorOptimizer
@@ -64,14 +66,25 @@ def measure(name: str, size: float, threads: int, gap: float, options: dict[str,
         with measured() as found:
             opt = fit(model, MAX_ITERATIONS, options)
         race = Race(*model, opt.last.loss, gap=gap, allowed=2 * found["seconds"] + 1, **options)
-        seconds = race.our_time()
-    return {"seconds": seconds, "MB": found["memory"] / MB, "products": race.last.hvps, "status": opt.status.name}
+        times = race.our_times()
+    return times | {"MB": found["memory"] / MB, "products": race.last.hvps, "status": opt.status.name}
 
 
 def report(names: Sequence[str], threads: int, gap: float, options: dict[str, Any]) -> None:
-    print("| model | seconds | ratio | peak MB | ratio | products | status |\n" + "|---" * 7 + "|")
+    print("| model | seconds | ratio | to its own stop | ratio | peak MB | ratio | products | status |")
+    print("|---" * 9 + "|")
     for name in names:
         small, large = (in_fresh_process(measure, name, size, threads, gap, options) for size in (1, 10))
-        cells = [f"{small[key]:.3g} to {large[key]:.3g} | {large[key] / small[key]:.1f}×" for key in ("seconds", "MB")]
+        cells = [
+            f"{small[key]:.3g} to {large[key]:.3g} | {large[key] / small[key]:.1f}×" for key in ("ours", OWN_STOP, "MB")
+        ]
         cells += [f"{small[key]}, {large[key]}".lower() for key in ("products", "status")]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    parser.add_argument("names", nargs="*", help=f"from {list(MODELS)}; by default all")
+    add_run_arguments(parser)
+    arguments = parser.parse_args(argv)
+    check_names(parser, arguments.names, MODELS)
+    report(arguments.names or list(MODELS), arguments.threads, arguments.gap or GAP, optimizer_options(arguments))

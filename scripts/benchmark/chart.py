@@ -1,6 +1,6 @@
-"""Draws the ratios that benchmark.py and benchmark_models.py measured.
+"""Draws the ratios that `regressions` and `models` measured.
 
-python scripts/chart.py RESULTS.json... OUT.png
+python scripts/benchmark chart RESULTS.json... OUT.png
 """
 
 from __future__ import annotations
@@ -39,11 +39,10 @@ def label(value: float) -> str:
     return "did not arrive" if value == 0 else f"{value:.2f}×" if value < 1 else f"{value:.1f}×"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("results", nargs="+", type=Path, help="within a panel, each file gets its own colour")
     parser.add_argument("out", type=Path)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     files = [json.loads(path.read_text()) for path in arguments.results]
     gaps = {file.get("setting", {}).get("gap", GAP) for file in files}
     if len(gaps) > 1:
@@ -63,7 +62,3 @@ def main() -> None:
         axes.xaxis.set_minor_formatter("")
     figure.supxlabel(f"times sooner to a relative gap of {gaps.pop():.0e}".replace("e-0", "e-"))
     figure.savefig(arguments.out, dpi=90)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """Draws the gap against oracle calls and against seconds, for every method, with the paper's bound.
 
-python scripts/figures.py [--libsvm FILE] [--order 3] [--out docs/figures/methods.png]
+python scripts/benchmark figures [--libsvm FILE] [--order 3] [--out docs/figures/methods.png]
 """
 
 from __future__ import annotations
@@ -120,14 +120,13 @@ def draw(cases: list[Case], p: int, calls: int, seconds: float) -> matplotlib.fi
     return figure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("--libsvm", type=Path, help="a file of two classes, in place of the breast cancer data")
     parser.add_argument("--order", type=int, choices=[2, 3], default=2)
     parser.add_argument("--calls", type=int, default=2000, help="that one run may make")
     parser.add_argument("--seconds", type=float, default=8.0, help="that one run may take")
     parser.add_argument("--out", type=Path, default=Path("methods.png"))
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     if arguments.libsvm is None:
         name, problem = "scaled breast cancer", problems.load("cancer")
         problem.X = preprocessing.scale(problem.X)
@@ -141,7 +140,3 @@ def main() -> None:
     p = arguments.order
     figure = draw([chain(p), log_sum_exp(p), logistic(p, name, problem)], p, arguments.calls, arguments.seconds)
     figure.savefig(arguments.out, dpi=90)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """Seconds to (f - f*) / (f(0) - f*) <= 1e-8 in float64, beside the peers, in one run.
 
-    python scripts/benchmark.py --data FOLDER_WITH_A9A_AND_W8A
+    python scripts/benchmark regressions --data FOLDER_WITH_A9A_AND_W8A
 
 Our clock covers everything: building the optimizer, layouts, preconditioners, checks and the closing run.
 A PyTorch peer's clock stops at its first evaluation below the target. An estimator runs at its loosest
@@ -22,7 +22,7 @@ from typing import Any
 import problems
 import torch
 from problems import Problem
-from race import PEER_SECONDS, Race, best_peer, fastest, ratio, summary
+from race import OWN_STOP, PEER_SECONDS, Race, best_peer, fastest, ratio, summaries
 from sklearn import linear_model
 from threadpoolctl import threadpool_limits
 
@@ -30,7 +30,6 @@ from torch_optten import estimators
 
 TOLERANCES = [10.0**-k for k in range(1, 14)]
 MAX_CHOLESKY = 5000  # coefficients beyond which a peer that factors the whole Hessian is not tried
-OWN_STOP = 60  # iterations allowed to a run that is left to stop by itself
 
 
 class Regression:
@@ -49,8 +48,7 @@ class Regression:
         )
 
     def optimizers(self) -> dict[str, float]:
-        times = {"ours": self.race.our_time(), "ours, to its own stop": fastest(lambda _: self.race.ours(OWN_STOP))}
-        return times | self.race.peers()
+        return self.race.our_times() | self.race.peers()
 
     def estimators(self) -> dict[str, float]:
         problem = self.problem
@@ -65,7 +63,7 @@ class Regression:
         for name, make in makers.items():
             best = min([seconds for other, seconds in times.items() if other != "ours"], default=PEER_SECONDS)
             times[name] = self.at_loosest(make, 2 * best + 0.1)
-        times["ours, to its own stop"] = fastest(lambda _: self.fit(self.estimator(estimators))[0])
+        times[OWN_STOP] = fastest(lambda _: self.fit(self.estimator(estimators))[0])
         return times
 
     def at_loosest(self, make: Callable[[float], Any], allowed: float) -> float:
@@ -101,12 +99,11 @@ class Regression:
 
 
 def row(name: str, times: dict[str, float]) -> str:
-    peer, whole = best_peer(times), times["ours, to its own stop"]
+    peer, whole = best_peer(times), times[OWN_STOP]
     return f"| {name} | {times['ours']:.3g} | {whole:.3g} | {times[peer]:.3g} | {peer} | {ratio(times):.1f}× |"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument(
         "names", nargs="*", help=f"from {[*problems.NAMES, *problems.OTHERS]}; by default the first ten"
     )
@@ -114,8 +111,8 @@ def main() -> None:
     parser.add_argument("--others", action="store_true", help="the other problems in place of the ten")
     parser.add_argument("--only", choices=["optimizers", "estimators"])
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--json", type=Path, help="write all the times here, for chart.py")
-    arguments = parser.parse_args()
+    parser.add_argument("--json", type=Path, help="write all the times here, for `chart`")
+    arguments = parser.parse_args(argv)
     torch.set_num_threads(arguments.threads)
     warnings.simplefilter("ignore")  # the peers' complaints at loose tolerances
 
@@ -136,11 +133,6 @@ def main() -> None:
     for contest, table in results.items():
         print(f"\n| {contest} | ours, s | to its own stop | best peer, s | peer | ratio |\n|---|---|---|---|---|---|")
         print("\n".join(row(name, times) for name, times in table.items()))
-        for ours in ("ours", "ours, to its own stop"):
-            print(f"{ours}: {summary(table, ours)}")
+        print(summaries(table))
     if arguments.json:
         arguments.json.write_text(json.dumps(results, indent=1))
-
-
-if __name__ == "__main__":
-    main()

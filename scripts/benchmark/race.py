@@ -1,7 +1,8 @@
 """Times the optimizer and its PyTorch peers to a target loss. The benchmarks of regressions and of models share it.
 
 Our clock covers everything: building the optimizer, layouts, preconditioners, checks and the closing run, with
-`max_iter` just large enough. A peer's clock stops at its first evaluation below the target.
+`max_iter` just large enough. To its own stop, `max_iter` is no limit. A peer's clock stops at its first evaluation
+below the target.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ SETTLE_SECONDS = 0.15  # lets the idle threads of the previous run's BLAS go to 
 BEHIND = 1.25  # a peer that has taken this many times as long as the best is cut off
 PEERS = ("trust-ncg", "newton-cg", "LBFGS 100", "LBFGS 10")
 NO_PEER = "none finished"
+OWN_STOP = "ours, to its own stop"
 
 Timed = Callable[[float], float]  # seconds allowed -> seconds taken, or infinity
 Loss = Callable[..., Tensor]
@@ -62,6 +64,8 @@ class Race:
 
     The other keywords go to our optimizer.
     """
+
+    repeat_seconds = REPEAT_SECONDS
 
     def __init__(
         self,
@@ -101,27 +105,32 @@ class Race:
         seconds, self.last = time.perf_counter() - start, opt.last
         return seconds if self.arrived(parameters) else math.inf
 
-    def iterations_needed(self) -> int | None:
-        """None if our run ends, or uses up the time allowed, short of the target."""
+    def iterations_needed(self, to_own_stop: bool = False) -> int | None:
+        """None if our run ends short of the target, or uses up the time allowed first."""
         parameters, deadline = self.parameters(), time.perf_counter() + self.allowed
         opt = self.optimizer(parameters, MAX_ITERATIONS)
 
         def watch(_: Record) -> None:
-            if self.arrived(parameters) or time.perf_counter() > deadline:
+            if time.perf_counter() > deadline or (not to_own_stop and self.arrived(parameters)):
                 raise Finished
 
         opt.register_iteration_hook(watch)
-        needed = MAX_ITERATIONS  # where only the closing run arrives
+        needed: int | None = MAX_ITERATIONS  # where the run ends by itself
         try:
             opt.step(closure_of(opt, lambda: self.loss(*parameters)))
         except Finished:
-            needed = opt.last.iteration
+            needed = None if to_own_stop else opt.last.iteration
         self.last = opt.last
         return needed if self.arrived(parameters) else None
 
-    def our_time(self) -> float:
-        needed = self.iterations_needed()
-        return math.inf if needed is None else fastest(lambda _: self.ours(needed))
+    def our_time(self, to_own_stop: bool = False) -> float:
+        needed = self.iterations_needed(to_own_stop)
+        return math.inf if needed is None else fastest(lambda _: self.ours(needed), repeat_seconds=self.repeat_seconds)
+
+    def our_times(self) -> dict[str, float]:
+        """To the target and to the run's own stop. `last` is then the record of a run to the target."""
+        whole = self.our_time(to_own_stop=True)
+        return {"ours": self.our_time(), OWN_STOP: whole}
 
     def peers(self, order: Sequence[str] = PEERS) -> dict[str, float]:
         """If none finishes, the time allowed stands in for the best."""
@@ -187,3 +196,7 @@ def summary(table: dict[str, dict[str, float]], ours: str = "ours") -> str:
     if len(finished) < len(ratios):
         mean += f" over the {len(finished)} of {len(ratios)} that reached the target"
     return f"{mean}, worst {ratios[worst]:.2f}× ({worst})"
+
+
+def summaries(table: dict[str, dict[str, float]]) -> str:
+    return "\n".join(f"{ours}: {summary(table, ours)}" for ours in ("ours", OWN_STOP))

@@ -1,7 +1,7 @@
 """Seconds to a relative gap on convex models that are not a plain regression, beside the peers, in one run.
 
-    python scripts/benchmark_models.py --json twelve.json
-    python scripts/benchmark_models.py --more --dtype float32
+    python scripts/benchmark models --json twelve.json
+    python scripts/benchmark models --more --dtype float32
 
 The gap is (f - f*) / (f(start) - f*), and every result is checked in float64. race.py says what is on the clock.
 """
@@ -10,18 +10,15 @@ from __future__ import annotations
 
 import argparse
 import json
-import warnings
 from pathlib import Path
 from typing import Any
 
-import growth
 import models
 import more_models
 import nonconvex
-import spellings
 import torch
-from race import GAP, Race, best_peer, ratio, summary
-from threadpoolctl import threadpool_limits
+from options import add_run_arguments, check_names, on_threads, optimizer_options
+from race import GAP, OWN_STOP, Race, best_peer, ratio, summaries
 
 MODELS, MINIMA = models.MODELS | more_models.MODELS, models.MINIMA | more_models.MINIMA
 GAPS = {"float64": GAP, "float32": 1e-4}
@@ -40,28 +37,28 @@ def race_on(name: str, dtype: str = "float64", **options: Any) -> Race:
 
 def row(name: str, times: dict[str, float], counts: list[int]) -> str:
     peer = best_peer(times)
-    cells = [name, f"{times['ours']:.3g}", *map(str, counts), f"{times[peer]:.3g}", peer, f"{ratio(times):.2f}×"]
+    ours = [f"{times[key]:.3g}" for key in ("ours", OWN_STOP)]
+    cells = [name, *ours, *map(str, counts), f"{times[peer]:.3g}", peer, f"{ratio(times):.2f}×"]
     return f"| {' | '.join(cells)} |"
 
 
 def compare(arguments: argparse.Namespace, options: dict[str, Any], earlier: dict[str, dict[str, float]]) -> None:
     results: dict[str, Any] = {"setting": setting(arguments), "options": options, "models": {}, "counts": {}}
-    print(
-        "| model | ours, s | iterations | products | evaluations | best peer, s | peer | ratio |\n" + "|---" * 8 + "|"
-    )
+    print("| model | ours, s | to its own stop | iterations | products | evaluations | best peer, s | peer | ratio |")
+    print("|---" * 9 + "|")
     group = more_models if arguments.more else nonconvex if arguments.nonconvex else models
     for name in arguments.names or group.MODELS:
         race = race_on(name, arguments.dtype, gap=arguments.gap, allowed=arguments.seconds, **options)
-        ours = race.our_time()
+        ours = race.our_times()
         times = results["models"][name] = (
             earlier.get(name) or race.peers(PEERS[:1] if group is nonconvex else PEERS)
-        ) | {"ours": ours}
+        ) | ours
         counts = results["counts"][name] = {count: getattr(race.last, count) for count in COUNTS}
         print(row(name, times, list(counts.values())), flush=True)
         if arguments.json:  # after each model, so that a run that is stopped keeps what it has measured
             kept = {other: times for other, times in earlier.items() if other not in results["models"]}
             arguments.json.write_text(json.dumps(results | {"earlier": kept}, indent=1))
-    print(f"\n{summary(results['models'])}")
+    print(f"\n{summaries(results['models'])}")
 
 
 def setting(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -76,47 +73,24 @@ def earlier_times(arguments: argparse.Namespace) -> dict[str, dict[str, float]]:
     return results["earlier"] | results["models"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("names", nargs="*", help=f"from {list(MODELS)}; by default the first twelve")
     kind = parser.add_mutually_exclusive_group()
     kind.add_argument("--more", action="store_true", help="the sixteen of more_models.py in place of the twelve")
     kind.add_argument("--nonconvex", action="store_true", help=f"beside LBFGS alone: {list(nonconvex.MODELS)}")
-    kind.add_argument("--spellings", action="store_true", help=f"regressions in other spellings: {spellings.TABLES}")
-    kind.add_argument("--growth", action="store_true", help=f"ten times the size: {list(growth.MODELS)}")
     parser.add_argument("--dtype", choices=list(GAPS), default="float64")
-    parser.add_argument("--gap", type=float, help="by default 1e-8 in float64, and 1e-4 in float32")
-    parser.add_argument("--engine", default="auto")
-    parser.add_argument("--no-precondition", action="store_true")
+    add_run_arguments(parser)
     parser.add_argument("--seconds", type=float, default=ALLOWED_SECONDS, help="that one run of a model may take")
-    parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--json", type=Path, help="write all the times here, for chart.py and --peers")
+    parser.add_argument("--json", type=Path, help="write all the times here, for `chart` and --peers")
     parser.add_argument("--peers", type=Path, help="take the peers' times from this earlier --json, where it has them")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     arguments.gap = arguments.gap or GAPS[arguments.dtype]
-    known = spellings.TABLES if arguments.spellings else growth.MODELS if arguments.growth else MODELS
-    known = nonconvex.MODELS if arguments.nonconvex else known
-    if unknown := [name for name in arguments.names if name not in known]:
-        parser.error(f"{unknown} are not among {list(known)}")
-    if known is not MODELS and arguments.dtype != "float64":
-        parser.error("--nonconvex, --spellings and --growth run in float64")
-    if (arguments.spellings or arguments.growth) and (arguments.json or arguments.peers):
-        parser.error("--spellings and --growth take neither --json nor --peers")
+    check_names(parser, arguments.names, nonconvex.MODELS if arguments.nonconvex else MODELS)
+    if arguments.nonconvex and arguments.dtype != "float64":
+        parser.error("--nonconvex runs in float64")
     try:
         earlier = earlier_times(arguments) if arguments.peers else {}
     except (OSError, ValueError) as error:
         parser.error(f"cannot use {arguments.peers}: {error}")
-    options = {"engine": arguments.engine, "precondition": not arguments.no_precondition}
-    torch.set_num_threads(arguments.threads)
-    with threadpool_limits(arguments.threads), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="torchmin")
-        if arguments.spellings:
-            spellings.report(arguments.names or spellings.TABLES, gap=arguments.gap, **options)
-        elif arguments.growth:
-            growth.report(arguments.names or list(growth.MODELS), arguments.threads, arguments.gap, options)
-        else:
-            compare(arguments, options, earlier)
-
-
-if __name__ == "__main__":
-    main()
+    with on_threads(arguments.threads):
+        compare(arguments, optimizer_options(arguments), earlier)

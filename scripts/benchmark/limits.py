@@ -1,6 +1,6 @@
 """Measures growth, memory, the distance from memory bandwidth, and the fixed costs of a step.
 
-    python scripts/limits.py [growth] [parameters] [bandwidth] [steps] [third_order] [streaming]
+    python scripts/benchmark limits [growth] [parameters] [bandwidth] [steps] [third_order] [streaming]
 
 Memory is the peak of a fresh process's anonymous pages, which leaves out mapped files. It needs Linux.
 """
@@ -170,7 +170,7 @@ def stream_measured(file: str) -> str:
     OptimalTensorOptimizer([torch.zeros(1, requires_grad=True)])  # torch imports much of itself here
     sys.argv = ["streaming.py", file, "--rows", "5000000", "--memory-budget", str(2**29)]
     with measured() as found:
-        runpy.run_path(str(Path(__file__).parents[1] / "examples" / "streaming.py"))
+        runpy.run_path(str(Path(__file__).parents[2] / "examples" / "streaming.py"))
     return f"{Path(file).stat().st_size / 1e9:.2f} GB: peak {found['memory'] / MB:.0f} MB"
 
 
@@ -179,17 +179,12 @@ def streaming() -> None:
         print(in_fresh_process(stream_measured, f"{folder}/table.npy"))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--data", type=Path, help="a folder with a9a, for third_order")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     parts: dict[str, Callable[[], None]] = {f.__name__: f for f in (growth, parameters, bandwidth, steps, streaming)}
     parts["third_order"] = functools.partial(third_order, arguments.data)
     for name in arguments.parts or [name for name in parts if arguments.data or name != "third_order"]:
         print(f"\n{name}")
         parts[name]()
-
-
-if __name__ == "__main__":
-    main()

@@ -1,20 +1,23 @@
-"""One regression in many spellings, each timed against the usual one:  benchmark_models.py --spellings"""
+"""One regression in many spellings, each timed against the usual one."""
 
 from __future__ import annotations
 
+import argparse
 from collections.abc import Sequence
 from typing import Any
 
 import problems
 import torch
 import torch.nn.functional as F
-from benchmark import OWN_STOP, Regression
 from models import zeros
-from race import Loss, Race
+from options import add_run_arguments, check_names, on_threads, optimizer_options
+from race import GAP, Loss, Race
+from regressions import Regression
 from torch import Tensor
 
 TABLES = ["cancer", "fertility", "wine", "diamonds"]  # small and large with two classes, then with more
 USUAL = "X @ w + b"
+HINGE_ITERATIONS = 600  # allowed to the run that gives the smooth hinge's least loss
 
 
 def spellings(X: Tensor, y: Tensor) -> dict[str, Loss]:
@@ -56,7 +59,8 @@ def start_of(problem: problems.Problem) -> list[Tensor]:
 
 
 def report(names: Sequence[str], **options: Any) -> None:
-    print("| table | spelling | seconds | iterations | products | engine | over the usual |\n" + "|---" * 7 + "|")
+    print("| table | spelling | seconds | to its own stop | iterations | products | engine | over the usual |")
+    print("|---" * 8 + "|")
     hinges = []
     for name in names:
         problem = problems.load(name)
@@ -64,19 +68,32 @@ def report(names: Sequence[str], **options: Any) -> None:
         times = {}
         for spelling, loss in spellings(*tensors).items():
             race = Race(start, loss, least, **options)
-            seconds = times[spelling] = race.our_time()
-            counts = f"{race.last.iteration} | {race.last.hvps} | {race.last.engine}"
+            seconds, whole = race.our_times().values()
+            times[spelling] = seconds
+            counts = f"{whole:.3g} | {race.last.iteration} | {race.last.hvps} | {race.last.engine}"
             print(f"| {name} | `{spelling}` | {seconds:.3g} | {counts} | {seconds / times[USUAL]:.2f}× |", flush=True)
         hinges.append(f"| {name} | {engines_on(start, smooth_hinge(*tensors), options)} |")
-    print("\n| a smooth hinge on | linear engine, s | replay engine, s | linear over replay |\n|---|---|---|---|")
+    print("\n| a smooth hinge on | linear, s | to its own stop | replay, s | to its own stop | linear over replay |")
+    print("|---" * 6 + "|")
     print("\n".join(hinges))
 
 
 def engines_on(start: list[Tensor], loss: Loss, options: dict[str, Any]) -> str:
     """The least loss is taken from our own run to its stop."""
     whole = Race(start, loss, 0.0)
-    whole.ours(10 * OWN_STOP)
+    whole.ours(HINGE_ITERATIONS)
     linear, replay = (
-        Race(start, loss, whole.last.loss, **options | {"engine": engine}).our_time() for engine in ("linear", "replay")
+        Race(start, loss, whole.last.loss, **options | {"engine": engine}).our_times()
+        for engine in ("linear", "replay")
     )
-    return f"{linear:.3g} | {replay:.3g} | {linear / replay:.2f}×"
+    cells = [f"{seconds:.3g}" for times in (linear, replay) for seconds in times.values()]
+    return f"{' | '.join(cells)} | {linear['ours'] / replay['ours']:.2f}×"
+
+
+def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    parser.add_argument("names", nargs="*", help=f"from {TABLES}; by default all")
+    add_run_arguments(parser)
+    arguments = parser.parse_args(argv)
+    check_names(parser, arguments.names, TABLES)
+    with on_threads(arguments.threads):
+        report(arguments.names or TABLES, gap=arguments.gap or GAP, **optimizer_options(arguments))
