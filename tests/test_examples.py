@@ -59,7 +59,7 @@ def test_logistic_regression_on_a_libsvm_file(program, tmp_path, classes):
 
 
 @pytest.mark.parametrize("content", [None, "", "a,b\n1,2\n", "1 1:nan\n0 1:2\n", "1 1:1\n1 1:2\n", "0.5 1:1\n1 1:2\n"])
-@pytest.mark.parametrize("command", [["examples/logistic_regression.py"], ["scripts/figures.py", "--libsvm"]])
+@pytest.mark.parametrize("command", [["examples/logistic_regression.py"], ["scripts/benchmark", "figures", "--libsvm"]])
 def test_a_bad_libsvm_file_is_named(program, tmp_path, capsys, command, content):
     if content is not None:
         (tmp_path / "bad.txt").write_text(content)
@@ -117,15 +117,15 @@ def test_distributed_under_torchrun():
 
 
 def test_figures_on_a_libsvm_file(program, tmp_path):
-    output = program("scripts/figures.py", "--libsvm", libsvm_file(tmp_path, 2)[0], "--calls", 8)
+    output = program("scripts/benchmark", "figures", "--libsvm", libsvm_file(tmp_path, 2)[0], "--calls", 8)
     assert output.count("Algorithm 4 as printed") == 3 and (tmp_path / "methods.png").read_bytes()[1:4] == b"PNG"
 
 
 def test_the_benchmark_refuses_a_run_that_is_short_of_the_target():
-    import benchmark
     import problems
+    import regressions
 
-    race = benchmark.Regression(problems.load("cancer")).race
+    race = regressions.Regression(problems.load("cancer")).race
     assert race.target == pytest.approx(0.09454237474601623 + 1e-8 * (np.log(2) - 0.09454237474601623), abs=1e-14)
     assert race.ours(2) == np.inf and race.ours(60) < np.inf
 
@@ -182,7 +182,7 @@ def test_the_models_benchmark_reuses_the_peers_times_and_is_charted(program, tmp
     setting = {"dtype": "float32", "gap": 1e-4, "threads": threads}
     peers = {"cox": {"ours": 99.0, "LBFGS 10": 7.0}, "crf": {"ours": np.inf, "LBFGS 10": 3.0}}
     (tmp_path / "old.json").write_text(json.dumps({"setting": setting, "models": peers, "earlier": {}}))
-    command = ["scripts/benchmark_models.py", "cox", "--threads", threads, "--peers", "old.json"]
+    command = ["scripts/benchmark", "models", "cox", "--threads", threads, "--peers", "old.json"]
     output = program(*command, "--dtype", "float32", "--json", "new.json")
     results = json.loads((tmp_path / "new.json").read_text())
     times = results["models"]["cox"]
@@ -191,7 +191,7 @@ def test_the_models_benchmark_reuses_the_peers_times_and_is_charted(program, tmp
     with pytest.raises(SystemExit):
         program(*command)
     assert "cannot use old.json: its setting is" in capsys.readouterr().err
-    program("scripts/chart.py", "old.json", "new.json", "chart.png")
+    program("scripts/benchmark", "chart", "old.json", "new.json", "chart.png")
     assert (tmp_path / "chart.png").read_bytes()[1:4] == b"PNG"
 
 
