@@ -107,8 +107,8 @@ class Race:
 
     def iterations_needed(self, to_own_stop: bool = False) -> int | None:
         """None if our run ends short of the target, or uses up the time allowed first."""
-        parameters, deadline = self.parameters(), time.perf_counter() + self.allowed
-        opt = self.optimizer(parameters, MAX_ITERATIONS)
+        opt = self.optimizer(parameters := self.parameters(), MAX_ITERATIONS)
+        deadline = time.perf_counter() + self.allowed  # after the first optimizer has made torch import much of itself
 
         def watch(_: Record) -> None:
             if time.perf_counter() > deadline or (not to_own_stop and self.arrived(parameters)):
