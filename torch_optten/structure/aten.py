@@ -47,15 +47,22 @@ def is_entrywise(node: Node) -> bool:
     return node.name in UNTAGGED_ENTRYWISE or torch.Tag.pointwise in getattr(node.func, "tags", ())
 
 
+class _NeedsValues(Exception):
+    """An operation that is not known may depend on values, so the products cannot be skipped."""
+
+
 def to_aten(tape: Tape, values: list[Tensor]) -> AtenTape:
-    """`values` are the parameters'. Every operation gets its true inputs: on a GPU, one out of range can be fatal."""
-    return _Rewriter(values).rewritten(tape)
+    """`values` are the parameters'. Only shapes are read, so at first the large products are not computed."""
+    try:
+        return _Rewriter(values, skip_products=True).rewritten(tape)
+    except Exception:
+        return _Rewriter(values, skip_products=False).rewritten(tape)
 
 
 class _Rewriter(TorchDispatchMode):
-    def __init__(self, values: list[Tensor]) -> None:
+    def __init__(self, values: list[Tensor], skip_products: bool) -> None:
         super().__init__()
-        self._tape = AtenTape([], [], [])
+        self._tape, self._skip_products = AtenTape([], [], []), skip_products
         self._values = dict(enumerate(values))  # by the old slots
         self._slots: dict[int, tuple[Tensor, int]] = {}  # by id; holding the tensor keeps its id its own
         self._seen: dict[Any, Node] = {}  # so that a repeated expression is one slot
@@ -85,6 +92,8 @@ class _Rewriter(TorchDispatchMode):
         return AtenTape(new.pruned().nodes, new.roots, new.specs)
 
     def _keep(self, node: Node, inputs: dict[int, int], outputs: list[Tensor], start: int, dynamic: bool) -> None:
+        if self._skip_products:
+            raise _NeedsValues
         dropped = {id(other) for other in self._tape.nodes[start:]}
         self._seen = (
             {key: seen for key, seen in self._seen.items() if id(seen) not in dropped} if dropped else self._seen
@@ -147,7 +156,8 @@ class _Rewriter(TorchDispatchMode):
             return call(aten.sum.default, call(aten.mul.Tensor, *args))
         if name in ("view", "_unsafe_view") and not isinstance(args[1], torch.dtype):  # whatever the strides later are
             return self._record(aten.reshape.default, args, kwargs, lambda: func(*args))
-        if name in ("mm", "mv") and _is_zero(like := args[0] if tracked(args[0]) else args[1]):
+        if name in ("mm", "mv") and self._skip_products and not all(map(tracked, args)):
+            like = args[0] if tracked(args[0]) else args[1]
             return self._record(func, args, kwargs, lambda: like.new_zeros(args[0].shape[:1] + args[1].shape[1:]))
         return self._record(func, args, kwargs)
 
@@ -182,11 +192,6 @@ class _Rewriter(TorchDispatchMode):
         self._slots[id(tensor)] = (tensor, len(self._tape.specs))
         self._tape.specs.append(Spec(tensor.shape, tensor.dtype))
         return len(self._tape.specs) - 1
-
-
-def _is_zero(factor: Tensor) -> bool:
-    """Weights often start at zero. Their product with a table is then known without reading the table."""
-    return factor.layout is torch.strided and not factor.any()
 
 
 def _is_continuous(dtype: torch.dtype) -> bool:
