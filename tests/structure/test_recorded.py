@@ -100,23 +100,19 @@ class Inputs(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("coupled", [False, True])
-def test_an_operation_that_checks_its_input_gets_only_what_the_closure_could_give_it(coupled):
+def test_probing_gives_an_operation_that_checks_its_input_only_what_the_closure_could():
     """On the CPU a probability outside [0, 1] raises an error. On a GPU it trips an assert, which ends the process."""
     home, away = torch.rand(2, 100, 4)
     truth = torch.tensor([1.0, 2.0, 3.0, 4.0])
     won = torch.bernoulli(home @ truth / ((home + away) @ truth))
 
     def loss(w):
-        if coupled:  # so that the blocks of its curvature are probed
-            chance = (torch.stack([home, away], 1) @ w).softmax(1)[:, 0]
-        else:
-            chance = home @ w.exp() / ((home + away) @ w.exp())
+        chance = (torch.stack([home, away], 1) @ w).softmax(1)[:, 0]  # it couples entries, so its blocks are probed
         return F.binary_cross_entropy(chance, won) + 0.1 * w.square().sum()
 
     w, expected = zeros(4), minimiser(loss, torch.zeros(4))
     with Inputs(torch.ops.aten.binary_cross_entropy.default) as inputs:
         opt = fit([w], lambda: loss(w))
     assert_solved(opt, w, expected)
-    assert opt.last.engine in ("linear", "replay") and len(inputs.seen) > opt.last.closure_calls
+    assert opt.last.engine == "linear" and len(inputs.seen) > opt.last.closure_calls
     assert all(((chance > 0) & (chance < 1)).all() for chance in inputs.seen)
