@@ -3,11 +3,11 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torch_optten.precondition.gram import Kind
 
 from tests.helpers import assert_close, data, fit
 from torch_optten.matrices.dense import Dense
 from torch_optten.precondition import factor, gram
-from torch_optten.precondition.gram import Kind
 from torch_optten.structure.layer import RowCurvature
 
 

@@ -2,13 +2,13 @@
 
 import pytest
 import torch
+from torch_optten.precondition.assembled import Assembly
 
 from tests.generated_models import chain
 from tests.helpers import assert_close, fit
 from torch_optten.capture.parameters import Parameters
 from torch_optten.capture.recorder import Recorder
 from torch_optten.matrices.layouts import fastest
-from torch_optten.precondition.assembled import Assembly
 from torch_optten.structure.discovery import discover
 
 

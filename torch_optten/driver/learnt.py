@@ -41,7 +41,9 @@ def dump(solver: Solver) -> dict[str, Any] | None:
 def restore(solver: Solver, saved: dict[str, Any] | None) -> None:
     method = solver.method
     if method is not None and saved and (saved["version"], saved["dtype"]) == (VERSION, str(method.state.x.dtype)):
-        solver.preconditioner, method.learnt = (_unpacked(saved[key], method.state.x) for key in ("preconditioner", "method"))
+        solver.preconditioner, method.learnt = (
+            _unpacked(saved[key], method.state.x) for key in ("preconditioner", "method")
+        )
 
 
 def _packed(item: Any) -> Any:

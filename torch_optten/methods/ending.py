@@ -13,9 +13,10 @@ from .line_search import LineSearch, Step
 from .quasi_newton import Levels, straight
 from .rounding import loss_noise
 from .verdict.judge import Finding, Verdict
+from .verdict.newton import is_closed_form
 
 NEAR_UNITS = 30.0  # the verdict is asked for once a step would gain no more than this many rounding units of the loss
-CRAWL = 1e-7  # an iteration that gains less than this share of the loss is idle,
+CRAWL = 1e-7  # iterations that together gain less than this share of the loss are idle,
 FALLING = 0.8  # unless Newton's decrement is below this share of the least so far
 MAX_IDLE = 10  # such iterations in a row, before a run gives up. After half of them it asks for the verdict.
 FAR = 10.0  # a start is far off if its loss is this many times that of x = 0
@@ -35,11 +36,15 @@ class Outcome(NamedTuple):
 class Ending:
     near: bool = False  # the next iteration asks for the verdict
     idle: int = 0
+    lowest: float = math.inf  # the loss after the latest iteration that was not idle
     least_decrement: float = math.inf
 
-    def count(self, oracle: Oracle, start: Point, decrease: float, near: bool, decrement: float = math.inf) -> None:
-        moving = decrease > max(loss_noise(oracle, start), CRAWL * abs(start.loss))
+    def count(self, oracle: Oracle, end: Point, near: bool, decrement: float = math.inf) -> None:
+        """Only a loss without a closed form can have a kink to crawl along."""
+        least = max(loss_noise(oracle, end), 0.0 if is_closed_form(oracle) else CRAWL * abs(end.loss))
+        moving = end.loss < self.lowest - least
         self.idle = 0 if moving or decrement < FALLING * self.least_decrement else self.idle + 1
+        self.lowest = end.loss if moving else self.lowest
         self.least_decrement = math.inf if moving else min(decrement, self.least_decrement)
         self.near = near or 2 * self.idle >= MAX_IDLE
 
@@ -57,7 +62,9 @@ def from_far_start(oracle: Oracle, point: Point) -> Outcome | None:
     Only a loss that is known to be convex is tried there, since the origin is a saddle of any network.
     """
     outputs = oracle.outputs
-    if outputs is None or not outputs.closed_form or not 2 * point.grad.dot(point.x).item() > point.loss > 0:
+    if outputs is None or not 2 * point.grad.dot(point.x).item() > point.loss > 0:
+        return None
+    if not (outputs.closed_form or oracle.expand(point).is_convex()):
         return None
     origin = oracle.evaluate(oracle.inside(point.x * (point.grad == 0)))
     far = origin.finite and FAR * abs(origin.loss) < point.loss
@@ -76,7 +83,7 @@ def after_verdict(
         moves = end is not None and (sequence.k or gained or indefinite or newton.decrement > loss_noise(oracle, point))
         end = end if end is not None and moves else point
         outcome = Outcome(end, gained + point.loss - end.loss, indefinite=indefinite)
-        ending.count(oracle, point, outcome.decrease, near=not indefinite)
+        ending.count(oracle, outcome.point, near=not indefinite)
         return outcome if indefinite else _ended(outcome, finding)
     line = LineSearch(oracle, point)
     step = (
@@ -86,11 +93,10 @@ def after_verdict(
         step = _down_the_gradient(point, line) or step
     outcome = Outcome(step.point if step else point, gained + (step.decrease if step else 0.0), indefinite=indefinite)
     near = outcome.decrease <= _faint(oracle, point, sequence)
-    ending.count(oracle, point, outcome.decrease, near, newton.decrement)
+    ending.count(oracle, outcome.point, near, newton.decrement)
     if (step or gained > line.noise) and ending.idle < MAX_IDLE and not (near and finding is Finding.NO_MINIMUM):
         return outcome
-    known = oracle.outputs is not None and oracle.outputs.closed_form
-    return _ended(outcome, Finding.UNSETTLED if finding is Finding.NOT_YET and known else finding)
+    return _ended(outcome, Finding.UNSETTLED if finding is Finding.NOT_YET and is_closed_form(oracle) else finding)
 
 
 def _ended(outcome: Outcome, finding: Finding) -> Outcome:

@@ -15,7 +15,8 @@ LEAST_KEPT, MOST_KEPT = 0.1, 0.5  # a rejected step shrinks to between these sha
 MAX_TRIALS = 40
 REACH = 10.0  # a first trial moves no parameter by more than this many times the largest, or than this
 MAX_GROWTH = 4.0  # and a later one is at most this many times as long as a step that was accepted
-SHORT_NEWTON = 0.3  # Newton's step is lengthened if it leaves this share of its slope; on exp(-t) it leaves 0.37
+WOLFE = 0.9  # a step that leaves this share of its slope is lengthened (Nocedal and Wright, 2006)
+SHORT_NEWTON = 0.3  # and Newton's step if it leaves this share; on exp(-t) it leaves 0.37
 VISIBLE = 4.0  # times the noise, from which the loss should show a change
 
 
@@ -40,7 +41,7 @@ class LineSearch:
 
         A loss that is not known in closed form is never run at an enormous point, which could ruin a module's buffers.
         """
-        start, t, z = self._point, 1.0, path(1.0)
+        start, t, share, z = self._point, 1.0, 0.0, path(1.0)
         if not self._oracle.convex:
             t /= max(1.0, (z - start.x).abs().max().item() / REACH / max(1.0, start.x.abs().max().item()))
         for rejections in range(MAX_TRIALS):
@@ -49,10 +50,11 @@ class LineSearch:
                 return None
             step = self.to(z, t)
             if step.decrease > 0 and step.decrease >= -ARMIJO * step.first:
-                return step if rejections else self._lengthened(path, step, short)
-            if rejections and 0 <= -step.first <= VISIBLE * self.noise and step.point.finite:
+                return self._lengthened(path, step, short, t / share if rejections else math.inf)
+            if rejections and max(abs(step.first), -step.decrease) <= VISIBLE * self.noise:
                 return None
-            t *= min(max(_interpolated(step), LEAST_KEPT), MOST_KEPT)
+            share = min(max(_interpolated(step), LEAST_KEPT), MOST_KEPT)
+            t *= share
         return None
 
     def to(self, z: Tensor, t: float = 1.0) -> Step:
@@ -86,23 +88,29 @@ class LineSearch:
         middle = self._oracle.evaluate((self._point.x + end.x) / 2)
         return -self._oracle.slopes(self._point, middle)[1] - last / 2 if middle.finite else -math.inf
 
-    def _lengthened(self, path: Path, best: Step, short: float) -> Step:
+    def _lengthened(self, path: Path, best: Step, short: float, too_long: float) -> Step:
         """A step is too short wherever the curvature fades along it. Down an exponential, the slope soon vanishes
         beside the first, but a loss that was just halved has further to fall.
+
+        Once a step has proved `too_long`, bisection goes on only until one has met some curvature.
         """
         halved = False
-        for _ in range(MAX_TRIALS):
+        for _ in range(MAX_TRIALS // 2):
             left = best.last / best.first if best.first < 0 else 0.0
-            if not (left > short or (halved and left > 0)) or best.point.edited:
+            if not left > (WOLFE if too_long < math.inf else 0.0 if halved else short) or best.point.edited:
                 break
-            t = best.t * (min(max(1 / (1 - left), 2.0), MAX_GROWTH) if left < 1 else MAX_GROWTH)
+            growth = min(max(1 / (1 - left), 2.0), MAX_GROWTH) if left < 1 else MAX_GROWTH
+            t = min(growth * best.t, (best.t + too_long) / 2)
             try:
                 step = self.to(path(t), t)
             except OutOfEvaluations:
                 break
-            if not step.decrease > best.decrease or (step.last > 0 and step.decrease <= VISIBLE * self.noise):
+            if step.decrease > best.decrease and (step.last <= 0 or step.decrease > VISIBLE * self.noise):
+                best, halved = step, 0 < step.point.loss < best.point.loss / 2
+            elif step.point.x.equal(best.point.x):
                 break
-            best, halved = step, 0 < step.point.loss < best.point.loss / 2
+            else:
+                too_long = t
         return best
 
 

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from ..protocol import Oracle, OutOfEvaluations, Point, Product, dot
 from ..subproblem.limited_memory import Pairs
-from .line_search import LineSearch, Path
+from .line_search import WOLFE, LineSearch, Path
 
 BURST = 10  # steps in one iteration, unless they have cut the expected gain to
 ENOUGH = 1e-2  # this share of the first
 SLOW = 0.35  # a step that expects this share of the one before is slow; on exp(-t) the share is a half
-WOLFE = 0.9  # a step that leaves this share of its slope is lengthened (Nocedal and Wright, 2006)
 
 
 class Proposal(NamedTuple):

@@ -140,6 +140,12 @@ class Lanczos:
         weights = model.vectors[:, kept] / np.sqrt([max(model.values[i], least) for i in kept])
         return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]
 
+    def weak_part(self, level: float) -> Tensor:
+        """The part of g along the Ritz vectors on which H g is below `level`."""
+        model = self._diagonalised()
+        parts = np.array(model.g)
+        return self._combine(self._q, model.vectors @ (parts * (np.array(model.values) * np.abs(parts) < level)))
+
     def release(self) -> None:
         """Free the long vectors. The tridiagonal matrix can still be read."""
         self._q = self._pq = self._q[:0].clone()

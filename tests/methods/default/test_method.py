@@ -4,15 +4,15 @@ import math
 
 import pytest
 import torch
+from torch_optten.methods.default.metric import Metric
+from torch_optten.methods.default.trial import Outcome
 
 from tests.helpers import assert_close, data, minimiser
 from tests.theory import Known, known, trace
 from torch_optten import OptimalTensorOptimizer, constants
-from torch_optten.methods.paper import schedule
 from torch_optten.methods.default import method
 from torch_optten.methods.default.method import DefaultMethod
-from torch_optten.methods.default.metric import Metric
-from torch_optten.methods.default.trial import Outcome
+from torch_optten.methods.paper import schedule
 
 CASES = [("chain", 2), ("chain", 3), ("logistic", 2), ("logistic", 3), ("logistic", 4)]
 

@@ -70,7 +70,7 @@ class BoundedMethod(Method):
             with contextlib.suppress(OutOfEvaluations) if outcome.point is not point else contextlib.nullcontext():
                 kind, outcome = "shortcut", self._on_face(oracle, outcome)
         else:
-            self.learnt.ending.count(oracle, point, outcome.decrease, near=False)
+            self.learnt.ending.count(oracle, outcome.point, near=False)
         oracle.forget_model()
         self.learnt.work = oracle.work - before
         self.sequence.certified &= not outcome.indefinite

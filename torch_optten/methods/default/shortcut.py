@@ -18,6 +18,7 @@ FORCING = 0.1  # the loosest relative residual of a solve
 RELAX = 8.0  # M is divided by this after a success
 PREDICTED = 0.02  # the error within which a model predicted its step
 RESTS = 3  # shortcuts of L-BFGS steps alone, after a step that Newton's model did not predict
+USUAL_ITERATIONS = 10  # most runs under the whole Hessian end within so many
 RITZ_SHARE = 0.7  # of the limited memory, at most, goes to the pairs of one solve
 
 
@@ -54,10 +55,15 @@ def take_shortcut(
         )
         state.model.work = oracle.work - before
         if outcome.point is not point:
-            state.ending.count(oracle, point, outcome.decrease, near)
+            state.ending.count(oracle, outcome.point, near or _is_singular_and_slow(metric, point, sequence))
             return outcome
     state.model.M = 0.0
     return after_verdict(oracle, point, judge(oracle, point), state.ending, sequence)
+
+
+def _is_singular_and_slow(metric: Preconditioner, point: Point, sequence: Sequence) -> bool:
+    """Cheap steps crawl along a direction that a factor wrongly took for flat. The verdict's solve measures those."""
+    return sequence.k >= USUAL_ITERATIONS and metric.whole and bool(metric.flat and len(metric.flat.reduce(point.grad)))
 
 
 def _cheap_steps(

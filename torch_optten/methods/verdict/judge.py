@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ...protocol import Oracle, Point, Taylor, dot, norm
 from ..rounding import LOSS_UNITS, clearly_indefinite, slope_noise
-from .newton import MARGIN, NewtonStep, newton_step, step_left, tolerance
-from .no_minimum import FADED, has_witness, is_plateau, is_witness
+from .newton import MARGIN, NewtonStep, flat_basis, is_closed_form, newton_step, step_left, tolerance
+from .no_minimum import FADED, foot_of_plateau, has_witness, is_witness
 from .not_convex import below_saddle, is_kink
 
 
@@ -43,7 +43,7 @@ def judge(oracle: Oracle, point: Point) -> Verdict:
     """It takes second derivatives at this point only."""
     taylor = oracle.expand(point)
     step = newton_step(oracle, taylor)
-    if clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
+    if not is_closed_form(oracle) and clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
         return Verdict(Finding.NOT_YET, step, indefinite=True)
     if step.size > 1:
         return Verdict(Finding.NO_MINIMUM if has_witness(oracle, taylor, step) else Finding.NOT_YET, step)
@@ -66,16 +66,23 @@ def _along_flat_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> 
     point, flat, outputs = taylor.point, step.metric.flat, oracle.outputs
     if flat is None or not bool((way := flat.part(point.x)).any()):
         return Finding.MINIMUM
-    if outputs is not None and outputs.move(point, way) ** 2 <= FADED:
+    matters = lambda v: outputs is None or outputs.move(point, v) ** 2 > FADED
+    if not matters(way):
         return Finding.MINIMUM
-    energy, error = dot(way, taylor.hvp(way)), slope_noise(oracle, point) / LOSS_UNITS * norm(flat.coordinates(way))
-    if error < MARGIN * tolerance(oracle) * energy:
+    if norm(part := flat.coordinates(way)) > 0:
+        krylov = flat_basis(taylor, flat, part)
+        krylov.grow(lambda: False)
+        fixed = slope_noise(oracle, point) / LOSS_UNITS / MARGIN / tolerance(oracle)
+        way -= flat.expand(part - krylov.weak_part(fixed))
+    if not matters(way):
         return Finding.MINIMUM
-    if outputs is not None and outputs.closed_form:
+    if is_closed_form(oracle):
         return Finding.NO_MINIMUM if is_witness(oracle, point, way) else Finding.UNSETTLED
     rise = oracle.evaluate(point.x - way * (1 - FADED)).loss - point.loss  # the very origin may be out of the domain
     if not rise > FADED * abs(point.loss):
         return Finding.MINIMUM
-    if rise <= MARGIN * energy:
+    if rise <= MARGIN * dot(way, taylor.hvp(way)):
         return Finding.UNSETTLED
-    return Finding.NO_MINIMUM if is_plateau(oracle, point, way, rise) else Finding.MINIMUM
+    if (foot := foot_of_plateau(oracle, point, way, rise)) is None:
+        return Finding.MINIMUM
+    return Finding.NO_MINIMUM if is_witness(oracle, *foot) else Finding.UNSETTLED

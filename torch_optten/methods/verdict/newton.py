@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
+from ...protocol import Flat, Oracle, Point, Preconditioner, Taylor, dot, norm
 from ...subproblem.lanczos import Lanczos
 from ..cubic import in_range
 from ..rounding import CONDITION, LOSS_UNITS, clearly_indefinite, krylov_basis, loss_noise, slope_noise
@@ -33,6 +33,10 @@ def tolerance(oracle: Oracle) -> float:
     return min(max(ACCURACY_SINGLE / MARGIN, MARGIN * oracle.accuracy), 1 / MARGIN)
 
 
+def is_closed_form(oracle: Oracle) -> bool:
+    return oracle.outputs is not None and oracle.outputs.closed_form
+
+
 def parameter_move(oracle: Oracle, x: Tensor, s: Tensor) -> float:
     """The most that s moves a parameter, relative to its own size plus a typical one."""
     sizes = x.abs()
@@ -49,7 +53,7 @@ def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor,
     move = parameter_move(oracle, point.x, s if metric.flat is None else s - metric.flat.part(s))
     if move > allowed and gain <= slope_noise(oracle, point) ** 2 and outputs:  # at x = 0 no step is small beside x
         move *= abs(dot(point.x, taylor.hvp(point.x))) > allowed * abs(point.loss)
-    if known is None or not known.closed_form:
+    if not is_closed_form(oracle):
         by_loss = math.sqrt(gain / abs(point.loss)) if point.loss else math.inf
         move = max(move, min(by_loss, parameter_move(oracle, point.x, s) / math.sqrt(allowed)))
     return max(move, known.move(point, s) if known and outputs and move <= allowed else 0.0) / allowed
@@ -88,7 +92,8 @@ def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> NewtonSte
             if enough() or krylov.full:
                 break
     drowned = metric.solve is not None and oracle.eps * krylov.h_norm > 1  # rounding hides the metric's own scale
-    sound = enough() and decrement < math.inf and not (krylov.broken or drowned)
+    indefinite = clearly_indefinite(krylov, taylor.accuracy, metric.damping)
+    sound = enough() and decrement < math.inf and not (krylov.broken or drowned or indefinite)
     return NewtonStep(s, size if sound or krylov.g_norm == 0 else math.inf, decrement, krylov, metric)
 
 
@@ -114,8 +119,7 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
     slope = flat.reduce(point.grad + step.krylov.image(step.krylov.minimise(newton_M(step.krylov))))
     if not norm(slope) > faint:
         return None
-    least, limit = (LOSS_UNITS * oracle.eps) ** 2, min(FLAT_PRODUCTS, taylor.max_products(1) // 2)
-    krylov = Lanczos(lambda c: flat.reduce(taylor.hvp(flat.expand(c))), slope, limit)
+    least, krylov = (LOSS_UNITS * oracle.eps) ** 2, flat_basis(taylor, flat, slope)
     krylov.grow(lambda: krylov.newton(least)[1] <= faint)
     root = krylov.inverse_root(least, faint)
     weak = lambda c: flat.expand(root @ c @ root)
@@ -127,6 +131,12 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
         if not point.loss - end.loss > max(-dot(point.grad, end.x - point.x) / MARGIN, loss_noise(oracle, point)):
             return None
     return step.metric._replace(solve=lambda v: solve(v) + weak(flat.reduce(v)))
+
+
+def flat_basis(taylor: Taylor, flat: Flat, start: Tensor) -> Lanczos:
+    """For the Hessian on the flat directions, in their coordinates."""
+    limit = min(FLAT_PRODUCTS, taylor.max_products(1) // 2)
+    return Lanczos(lambda c: flat.reduce(taylor.hvp(flat.expand(c))), start, limit)
 
 
 def step_left(oracle: Oracle, taylor: Taylor, step: NewtonStep, end: Point) -> float:

@@ -48,30 +48,33 @@ def is_witness(oracle: Oracle, point: Point, d: Tensor) -> bool:
     return outputs.move(point, d) > tolerance(oracle) and outputs.recedes(point, d, tolerance(oracle))
 
 
-def is_plateau(oracle: Oracle, point: Point, way: Tensor, rise: float) -> bool:
-    """Whether the point lies so far along a witness that the slope has faded to rounding. The loss is higher by `rise`
-    at the other end of `way`. In between is the foot of the slope, where it can be seen to fade. A hinge's just ends.
+def foot_of_plateau(oracle: Oracle, point: Point, way: Tensor, rise: float) -> tuple[Point, Tensor] | None:
+    """If the point lies so far down a fading slope that it has become rounding: a point where the slope can be seen,
+    and Newton's step from there. The loss is higher by `rise` at the other end of `way`. A hinge's slope just ends.
     """
     height = max(math.sqrt(oracle.eps) * rise, loss_noise(oracle, point) / FADED)
     low, high = 0.0, 1.0
     for _ in range(MAX_TRIALS):
         foot = oracle.evaluate(point.x - (t := (low + high) / 2) * way)
         if height <= (above := foot.loss - point.loss) <= MARGIN * height:
-            slope = dot(foot.grad, way)
-            return slope < 0 and is_witness(oracle, foot, way * (above / -slope))
+            d = way * (above / abs(dot(foot.grad, way) or math.inf))
+            return (foot, d) if _begins_to_fade(oracle, foot, d) else None
         low, high = (t, high) if above < height else (low, t)
-    return False
+    return None
 
 
 def _slope_fades(oracle: Oracle, point: Point, d: Tensor) -> bool:
     """An error in d leaves a slope in proportion to t. A penalty, or rows that a huge value hid, leave a constant."""
-    first = dot(point.grad, d)
-
-    def left(t: float) -> float:
-        there = oracle.evaluate(point.x + t * d)
-        return dot(there.grad, d) / first if there.finite and not there.edited else math.inf
-
-    if not (first < 0 and FADED / MARGIN < left(NEAR) < 1 / MARGIN and abs(far := left(BEYOND)) <= FADED):
+    if not (_begins_to_fade(oracle, point, d) and abs(far := _slope_left(oracle, point, d, BEYOND)) <= FADED):
         return False
-    further = left(2 * BEYOND)
+    further = _slope_left(oracle, point, d, 2 * BEYOND)
     return abs(further) <= abs(far) / 2 or abs(2 * far - further) <= abs(far) / MARGIN
+
+
+def _begins_to_fade(oracle: Oracle, point: Point, d: Tensor) -> bool:
+    return dot(point.grad, d) < 0 and FADED / MARGIN < _slope_left(oracle, point, d, NEAR) < 1 / MARGIN
+
+
+def _slope_left(oracle: Oracle, point: Point, d: Tensor, t: float) -> float:
+    there = oracle.evaluate(point.x + t * d)
+    return dot(there.grad, d) / dot(point.grad, d) if there.finite and not there.edited else math.inf
