@@ -294,7 +294,10 @@ def test_separation_is_named_after_an_early_stop_and_after_a_warm_start():
             fitted.set_params(tol=tol).fit(features, y)
     overlapping = 3 * X, X[:, 0] + X[:, 1] / 3 > three / 2  # no warning, and no early end
     exact = sklearn_logistic(1e15, solver="newton-cholesky", tol=1e-12).fit(*overlapping)
-    np.testing.assert_allclose(LogisticRegression(C=np.inf, tol=1e-4).fit(*overlapping).coef_, exact.coef_, atol=1e-2)
+    loose = LogisticRegression(C=np.inf, tol=1e-4).fit(*overlapping)
+    assert_allclose(loose.coef_, exact.coef_, atol=1e-2)
+    residual = loose.predict_proba(3 * X)[:, 1] - overlapping[1]
+    assert np.abs(np.r_[residual @ (3 * X), residual.sum()]).max() / 200 <= 1e-4
 
 
 @pytest.mark.parametrize("family", ["binary", "multinomial"])
