@@ -20,6 +20,7 @@ from .callbacks import Stopped
 from .folders import unused_folder
 from .glm import LinearFit, Penalty
 from .minimise import NotFinite, has_no_minimum
+from .tolerance import gradient_bound
 
 FORMAT_VERSION = 2  # of a pickled estimator
 _FORMAT_KEY = "_torch_optten_format"
@@ -48,6 +49,7 @@ class LinearEstimator:
     warm_start: bool
     max_iter: int
     tol: float | None
+    solver: str
     verbose: int
     device: Any
     log_dir: Any
@@ -94,7 +96,7 @@ class LinearEstimator:
             if self.log_dir is not None:
                 stack.enter_context(TensorBoardMonitor(fit.solver, unused_folder(self.log_dir)))
             try:
-                fit.run(self.max_iter, self.tol)
+                fit.run(self.max_iter, gradient_bound(self.tol, self.solver, fit.penalty.l1))
             except NotFinite:
                 self._check_finite(X)
                 raise
@@ -104,8 +106,7 @@ class LinearEstimator:
 
     def _warn_of(self, fit: LinearFit, has_minimum: bool, least: bool) -> None:
         status = fit.solver.status
-        early = self.tol is not None or status is not Status.CONVERGED
-        if has_no_minimum(fit.solver) or (not has_minimum and fit.hides_separation(early)):
+        if has_no_minimum(fit.solver) or (not has_minimum and fit.hides_separation()):
             warn(SEPARATED)
         elif status not in (Status.CONVERGED, Status.RUNNING):
             warn(UNCONFIRMED.format(fit.reason))

@@ -11,6 +11,7 @@ from ..driver.solver import Solver
 from ..matrices.layouts import fastest
 from ..matrices.matrix import Matrix
 from ..matrices.sparse import Sparse, canonical, shared_tensor
+from ..methods.base import Status
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
@@ -55,7 +56,7 @@ class LinearFit:
         (outputs, width), columns = start.shape, X.shape[1]
         if scipy.sparse.issparse(X):
             X = canonical(scipy.sparse.csr_matrix(X, dtype=np.float64))
-        self._intercept, self._penalty, self._warm = width > columns, penalty, bool(start[:, -columns:].any())
+        self._intercept, self.penalty, self._warm = width > columns, penalty, bool(start[:, -columns:].any())
         self._X, self._offsets = centred(X) if self._intercept else (X, None)
         self._curvature = float(np.average(target, weights=weight)) if family is Poisson else LOGISTIC_CURVATURE
         as_row = lambda array: shared_tensor(np.ascontiguousarray(array)).to(device).unsqueeze(0)
@@ -71,6 +72,7 @@ class LinearFit:
             block.weight.of(l1).fill_(penalty.l1)
         self._engine = Objective([FitTerm(self._layer, self._family)], ridge, l1=l1)
         self.solver = Solver()
+        self._tol: float | None = None
 
     def run(self, max_iter: int, tol: float | None) -> None:
         """Hooks run in the caller's autograd mode, not in the fit's, so they may use autograd."""
@@ -82,6 +84,9 @@ class LinearFit:
                     self.solver.call_hooks()
 
         minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
+        self._tol = tol
+        if tol is not None and not self.solver.iterations and not self._warm:
+            self.run(max_iter, None)  # a bound that the empty model meets is too loose for the scale of these data
 
     @property
     def reason(self) -> str:
@@ -94,7 +99,7 @@ class LinearFit:
         A softmax ignores their mean over the classes, and an L2 penalty is least where that is zero.
         """
         table = self._point().x.cpu().numpy().reshape(self._layer.block.outputs, -1).copy()
-        shiftable = table[:, : int(self._intercept)] if self._penalty.l1 else table
+        shiftable = table[:, : int(self._intercept)] if self.penalty.l1 else table
         shiftable -= shiftable.mean(0) if len(table) > 1 else 0.0
         return table
 
@@ -130,12 +135,13 @@ class LinearFit:
             return []
         return np.flatnonzero(EPS * np.abs(self.table()[:, 1:] * self._offsets).max(0) > error).tolist()
 
-    def hides_separation(self, early: bool) -> bool:
+    def hides_separation(self) -> bool:
         """Whether the loss has no minimum, though this run could not tell.
 
-        It could not if it stopped `early`, or began where some rows' losses had vanished already. If it predicts any
+        It could not if it stopped early, or began where some rows' losses had vanished already. If it predicts any
         row that surely, a whole run from a cold start decides.
         """
+        early = self._tol is not None or self.solver.status is not Status.CONVERGED
         if not early and not self._warm:
             return False
         if self._largest_margin() <= (LIKELY if early else CERTAIN):
@@ -147,11 +153,11 @@ class LinearFit:
     def _unheld_columns(self) -> np.ndarray:
         """Those on which the penalty is negligible. It holds any flat direction that involves another column."""
         matrix = self._layer.matrix
-        if self._penalty.l1 or not self._penalty.l2:
-            return np.arange(0 if self._penalty.l1 else matrix.d)
+        if self.penalty.l1 or not self.penalty.l2:
+            return np.arange(0 if self.penalty.l1 else matrix.d)
         norms = matrix.column_norms.cpu().numpy()
         scales = norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n)
-        columns = np.flatnonzero(scales > math.sqrt(self._penalty.l2))
+        columns = np.flatnonzero(scales > math.sqrt(self.penalty.l2))
         return columns if len(columns) > 1 else columns[:0]  # alone, only a constant is redundant, and that is centred
 
     def _shifted(self, table: np.ndarray, sign: int) -> np.ndarray:

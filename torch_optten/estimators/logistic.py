@@ -28,9 +28,10 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
     Args:
         C, penalty: work with every scikit-learn. From 1.10 there is also `alpha`, which is 1 / C.
         tol: None stops at rounding level, whatever the scale of the data. A number bounds the largest gradient entry.
+        solver: chooses no method. If scikit-learn's solver of that name gives `tol` another meaning, `tol` is ignored.
         device: the torch device to fit on. The default is the CPU.
         log_dir: a folder or URL for TensorBoard logs. Later fits write to folders inside it.
-        solver, dual, intercept_scaling, random_state, n_jobs: accepted, with no effect.
+        dual, intercept_scaling, random_state, n_jobs: accepted, with no effect.
     """
 
     alpha = 1.0  # an argument from scikit-learn 1.10

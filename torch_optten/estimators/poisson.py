@@ -22,8 +22,8 @@ from .glm import Penalty
 class PoissonRegressor(LinearEstimator, linear_model.PoissonRegressor):
     """Poisson regression with a log link, solved to rounding level.
 
-    The arguments, methods and attributes are those of `sklearn.linear_model.PoissonRegressor`. `tol`, `device` and
-    `log_dir` are as in `LogisticRegression`, and `solver` has no effect.
+    The arguments, methods and attributes are those of `sklearn.linear_model.PoissonRegressor`. `tol`, `solver`,
+    `device` and `log_dir` are as in `LogisticRegression`.
     """
 
     l1_ratio = 0.0  # an argument from scikit-learn 1.10
