@@ -193,7 +193,7 @@ def test_a_number_for_tol_bounds_the_largest_gradient_entry():
         ({"C": -1}, (X, three), "'C' parameter"),
         ({}, (X[:, :2] * np.nan, three), "NaN"),
         ({}, (X[:, :2], np.ones(200)), "one class"),
-        ({}, (X, three, three == 1), "one class"),
+        ({"class_weight": {1: 0}}, (X, three, three == 1), "no class"),
         ({}, (X, three, -WEIGHTS), "Negative"),
         ({"warm_start": True}, (X[:, :2], three), "warm_start"),
     ],
