@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from tests.estimators.cases import TARGETS, X, assert_same_fit, families, ours, theirs
 from torch_optten.estimators import LogisticRegression, PoissonRegressor, glm, least_norm
+from torch_optten.estimators.table import Table
 
 RNG = np.random.default_rng(1)
 LEVELS = np.c_[np.eye(3)[RNG.integers(0, 3, 200)], np.eye(4)[RNG.integers(0, 4, 200)]]
@@ -100,7 +101,7 @@ def test_a_sparse_matrix_too_large_for_a_dense_sample():
 
 def test_nearly_redundant_columns_keep_the_difference_that_the_fit_uses():
     features = np.c_[X[:, 0], X[:, 0] + 1e-10 * X[:, 1], X[:, 2], X[:, 2]]
-    coef, shift = least_norm.least_norm(features, np.array([[-1e10, 1e10, 2, 0]]), np.arange(4), intercept=True)
+    coef, shift = least_norm.least_norm(Table(features), np.array([[-1e10, 1e10, 2, 0]]), np.arange(4), intercept=True)
     assert_allclose(coef, [[-1e10, 1e10, 1, 1]], rtol=1e-7)
     assert abs(shift) < 1e-7
 

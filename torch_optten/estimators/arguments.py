@@ -93,19 +93,6 @@ def check_arguments(estimator: Any) -> None:
             )
 
 
-def double_device(name: str | torch.device | None) -> torch.device:
-    """The device to fit on, which must compute in float64."""
-    if not name:
-        return torch.device("cpu")
-    try:
-        return torch.zeros(1, dtype=torch.float64, device=name).exp().device
-    except (TypeError, RuntimeError, AssertionError, ImportError) as error:  # each backend has its own
-        raise ValueError(
-            f"The fit is in float64, and device={name!r} is missing or has no float64, as Apple's MPS has none. "
-            "Leave `device` out to fit on the CPU; X may stay where it is."
-        ) from error
-
-
 def sample_weights(weight: Any, rows: int) -> np.ndarray | None:
     if weight is None:
         return None

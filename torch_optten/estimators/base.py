@@ -1,4 +1,4 @@
-"""What the two estimators share: the steps of a fit, its warnings, and pickling."""
+"""What the two estimators share: the steps of a fit, its warnings, the outputs X w + b, and pickling."""
 
 import contextlib
 import inspect
@@ -7,19 +7,24 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+import torch
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import assert_all_finite
-from sklearn.utils.validation import validate_data
+from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
 
 from ..matrices.arrays import as_array
+from ..matrices.forks import one_thread_if_forked
 from ..methods.base import Status
 from ..monitor import ProgressBar, TensorBoardMonitor
 from ..structure.families import Family
-from .arguments import double_device
 from .callbacks import Stopped
 from .folders import unused_folder
 from .glm import LinearFit, Penalty
 from .minimise import NotFinite, has_no_minimum
+from .tensors import fitting_device, placed, stand_in
 from .tolerance import gradient_bound
 
 FORMAT_VERSION = 2  # of a pickled estimator
@@ -53,32 +58,78 @@ class LinearEstimator:
     verbose: int
     device: Any
     log_dir: Any
+    coef_: Any
+    intercept_: Any
 
-    def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
-        X, y = as_array(X), as_array(y)
-        return validate_data(self, X, y, accept_sparse="csr", dtype=FLOATS, ensure_all_finite=False, **options)
+    def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray, torch.device]:
+        """Also the device to fit on. X becomes an array or a CSR matrix, unless it is a dense tensor that is there."""
+        device = fitting_device(self.device, X)
+        X = placed(X, device)
+        options |= {"accept_sparse": "csr", "dtype": FLOATS, "ensure_all_finite": False}
+        checked, y = validate_data(self, stand_in(X), as_array(y), **options)
+        return X if isinstance(X, Tensor) else checked, y, device
 
     def _check_finite(self, X: Any) -> None:
+        if isinstance(X, Tensor):
+            X = as_array(torch.stack(X.aminmax()))  # any NaN or infinity shows in these
         assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
 
-    def _problem(
-        self, X: Any, family: type[Family], y: np.ndarray, weight: np.ndarray | None, penalty: Penalty, bias: np.ndarray
-    ) -> LinearFit:
-        """A cold start has zero coefficients and this `bias`."""
-        if weight is not None and not weight.all():  # an overflow in such a row must not matter
-            self._check_finite(X)
-            X, y, weight = X[weight > 0], y[weight > 0], weight[weight > 0]
-        coef = np.zeros((len(bias), X.shape[1]))
-        if self.warm_start and hasattr(self, "coef_"):
-            old = np.atleast_2d(self.coef_.toarray() if hasattr(self.coef_, "toarray") else self.coef_)
+    def _start(self, bias: np.ndarray, columns: int) -> np.ndarray:
+        """The table to start from. A cold start has zero coefficients and this `bias`."""
+        coef = np.zeros((len(bias), columns))
+        if self.warm_start and getattr(self, "coef_", None) is not None:
+            old = as_array(self.coef_)
+            old = np.atleast_2d(old.toarray() if scipy.sparse.issparse(old) else old)
             if old.shape != coef.shape:
                 raise ValueError(
                     f"warm_start needs the features and classes of the previous fit: its coefficients have shape "
                     f"{old.shape}, and these data need {coef.shape}."
                 )
-            coef, bias = old, np.broadcast_to(self.intercept_, len(old))  # type: ignore[attr-defined]
-        start = (np.column_stack([bias, coef]) if self.fit_intercept else coef).astype(np.float64)
-        return LinearFit(X, family, y, weight, penalty, start, double_device(self.device))
+            coef = old
+            if self.fit_intercept and getattr(self, "intercept_", None) is not None:
+                given = np.ravel(as_array(self.intercept_))
+                if len(given) not in (1, len(bias)):
+                    raise ValueError(f"warm_start needs an intercept_ of length {len(bias)}, not {len(given)}.")
+                bias = np.broadcast_to(given, len(bias))
+        return (np.column_stack([bias, coef]) if self.fit_intercept else coef).astype(np.float64)
+
+    def _problem(
+        self,
+        X: Any,
+        family: type[Family],
+        y: np.ndarray,
+        weight: np.ndarray | None,
+        penalty: Penalty,
+        start: np.ndarray,
+        device: torch.device,
+    ) -> LinearFit:
+        if weight is not None and not weight.all():  # the first gradient need not show a NaN in such a row
+            self._check_finite(X)
+        return LinearFit(X, family, y, weight, penalty, start, device)
+
+    def _coefficients(self) -> tuple[Any, np.ndarray]:
+        """`coef_` and `intercept_` on the host, in whatever form they were set. A sparse `coef_` stays sparse."""
+        check_is_fitted(self, ["coef_", "intercept_"] if self.fit_intercept else "coef_")
+        coef = as_array(self.coef_)
+        coef = coef if scipy.sparse.issparse(coef) else np.asarray(coef)
+        if not hasattr(self, "intercept_"):
+            return coef, np.zeros(coef.shape[:-1], coef.dtype)
+        return coef, np.asarray(as_array(self.intercept_))
+
+    @one_thread_if_forked()
+    def _outputs(self, X: Any) -> np.ndarray:
+        """X w + b. A dense tensor is multiplied on its device."""
+        (coef, intercept), X = self._coefficients(), placed(X, fitting_device(None, X))
+        options = {"accept_sparse": ["csr", "csc", "coo"], "dtype": FLOATS, "reset": False}
+        if not isinstance(X, Tensor):
+            return safe_sparse_dot(validate_data(self, X, **options), coef.T, dense_output=True) + intercept
+        validate_data(self, stand_in(X), ensure_all_finite=False, **options)
+        self._check_finite(X)
+        W = torch.tensor(
+            np.ascontiguousarray((coef.toarray() if scipy.sparse.issparse(coef) else coef).T), device=X.device
+        )
+        dtype = torch.promote_types(X.dtype, W.dtype)
+        return as_array(X.to(dtype) @ W.to(dtype)) + intercept
 
     def _solve(self, fit: LinearFit, X: Any, has_minimum: bool) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and the intercepts. `has_minimum` says that a penalty rules separation out."""
@@ -86,7 +137,7 @@ class LinearEstimator:
         table, least = fit.least_norm()
         if finished:
             self._warn_of(fit, has_minimum, least)
-        return self._split(fit.rounded(table, X.dtype))
+        return self._split(fit.rounded(table, stand_in(X).dtype))
 
     def _run(self, fit: LinearFit, X: Any) -> bool:
         """False if a callback ended the fit."""
@@ -134,7 +185,7 @@ class LinearEstimator:
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
-        tags.array_api_support = False  # tensors are accepted, and results are NumPy arrays
+        tags.array_api_support = False  # tensors are, but the tag promises every array library
         tags.input_tags.sparse = True
         if tags.classifier_tags is not None:
             tags.classifier_tags.multi_class = True

@@ -8,9 +8,7 @@ import scipy.sparse
 import torch
 
 from ..driver.solver import Solver
-from ..matrices.layouts import fastest
-from ..matrices.matrix import Matrix
-from ..matrices.sparse import Sparse, canonical, shared_tensor
+from ..matrices.sparse import canonical, shared_tensor
 from ..methods.base import Status
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
@@ -20,6 +18,8 @@ from ..structure.terms import FitTerm
 from .least_norm import least_norm
 from .minimise import EPS, has_no_minimum, minimise
 from .offsets import centred
+from .rows import as_matrix
+from .table import Table
 
 CERTAIN, LIKELY = 15.0, 3.0  # margins, in log-odds
 SEPARATION_ITERATIONS = 100  # as many as a fit has by default
@@ -40,7 +40,8 @@ class Penalty(NamedTuple):
 class LinearFit:
     """Minimises  weighted mean loss(X w + b) + penalty.l1 ||w||_1 + penalty.l2 ||w||^2 / 2  in float64.
 
-    Coefficients are one table: a row for each output, with the intercept first if there is one.
+    Coefficients are one table: a row for each output, with the intercept first if there is one. Rows of
+    zero weight take no part, whatever finite values they hold.
     """
 
     def __init__(
@@ -56,14 +57,20 @@ class LinearFit:
         (outputs, width), columns = start.shape, X.shape[1]
         if scipy.sparse.issparse(X):
             X = canonical(scipy.sparse.csr_matrix(X, dtype=np.float64))
+        elif isinstance(X, torch.Tensor):
+            X = X.to(device, torch.float64)
+        rows = None
+        if weight is not None and not weight.all():
+            rows = np.flatnonzero(weight)
+            target, weight = target[rows], weight[rows]
         self._intercept, self.penalty, self._warm = width > columns, penalty, bool(start[:, -columns:].any())
-        self._X, self._offsets = centred(X) if self._intercept else (X, None)
+        self._X, self._offsets = centred(Table(X, rows)) if self._intercept else (Table(X, rows), None)
         self._curvature = float(np.average(target, weights=weight)) if family is Poisson else LOGISTIC_CURVATURE
         as_row = lambda array: shared_tensor(np.ascontiguousarray(array)).to(device).unsqueeze(0)
         self._family = family(as_row(target), 1 / len(target) if weight is None else as_row(weight / weight.sum()))
         bias = Selection(0, (outputs, 1), (width, 1)) if self._intercept else None
         block = Block(Selection(width - columns, (outputs, columns), (width, 1)), bias)
-        self._layer = Layer(block, _matrix(self._X, outputs, device))
+        self._layer = Layer(block, as_matrix(self._X, outputs, device))
         self._start = as_row(self._shifted(start, 1).ravel())[0]
         ridge = torch.zeros_like(self._start)
         block.weight.of(ridge).fill_(penalty.l2)
@@ -135,6 +142,11 @@ class LinearFit:
             return []
         return np.flatnonzero(EPS * np.abs(self.table()[:, 1:] * self._offsets).max(0) > error).tolist()
 
+    def least_top_output(self) -> float:
+        """The least, over the rows, of a row's largest output, with the intercepts summing to zero as in `table`."""
+        x = torch.from_numpy(self.table().ravel()).to(self._start.device)
+        return self._layer.at(x).amax(0).min().item()
+
     def hides_separation(self) -> bool:
         """Whether the loss has no minimum, though this run could not tell.
 
@@ -176,11 +188,3 @@ class LinearFit:
     def _point(self) -> Point:
         assert self.solver.method is not None
         return self.solver.method.state.x_f
-
-
-def _matrix(X: Any, outputs: int, device: torch.device) -> Matrix:
-    if scipy.sparse.issparse(X):
-        return Sparse(X, device)
-    if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
-        X = np.ascontiguousarray(X)
-    return fastest([shared_tensor(X).to(device, torch.float64)], outputs)

@@ -12,6 +12,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse.csgraph import connected_components
 
+from ..matrices.arrays import as_array
+from .table import Table
+
 Found = tuple[np.ndarray, np.ndarray] | None  # coefficients, and what to add to the intercepts
 
 # A unit column this near to the span of the others is redundant. The first level allows for rounding in the making of
@@ -30,28 +33,28 @@ LSQR_TOLERANCE = 1e-14
 LSQR_NOISE = 1e-7  # what LSQR leaves of a unit coefficient that the data determine
 
 
-def least_norm(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool) -> Found:
+def least_norm(X: Table, coef: np.ndarray, columns: np.ndarray, intercept: bool) -> Found:
     """New coefficients and what to add to the intercepts, or None if they were not found.
 
-    X is an array or a CSR matrix, and `coef` has a row for each output. Only the given `columns` of it change.
+    `coef` has a row for each output. Only the given `columns` of it change.
     """
-    sparse, (n, d) = scipy.sparse.issparse(X), (X.shape[0], len(columns))
+    sparse, (n, d) = X.is_sparse, (X.shape[0], len(columns))
     rows = min(n, 2 * d + SPARE_ROWS)
     if sparse and rows * d > MAX_SPARSE_SAMPLE:
         return _by_lsqr(X, coef, columns, intercept, MAX_LSQR_STEPS)
     # QR copes with any scaling, but on many columns LSQR is often far cheaper. It may try for as long as QR would take.
-    step_cost = (len(coef) + 1) * (2 * (X.nnz if sparse else n * d) + LSQR_OVERHEAD)
+    step_cost = (len(coef) + 1) * (2 * (X.X.nnz if sparse else n * d) + LSQR_OVERHEAD)
     steps = min(rows * d * min(rows, d) // step_cost, MAX_LSQR_STEPS)
     found = _by_lsqr(X, coef, columns, intercept, steps) if steps >= FEWEST_LSQR_STEPS else None
     return found or _by_samples(X, coef, columns, intercept, rows)
 
 
-def _by_samples(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool, size: int) -> Found:
+def _by_samples(X: Table, coef: np.ndarray, columns: np.ndarray, intercept: bool, size: int) -> Found:
     """Keep the outputs of a sample of the rows, and add the rows whose outputs changed, until none does."""
     sample, levels = _evenly(np.arange(X.shape[0]), size), list(REDUNDANT)
     for _ in range(MAX_ROUNDS):
-        block = X[sample][:, columns]
-        block = block.toarray() if scipy.sparse.issparse(block) else block
+        block = X.take(sample, columns)
+        block = block.toarray() if X.is_sparse else as_array(block)
         least = _by_qr(block.astype(np.float64), coef[:, columns], intercept, levels[0])
         if least is None:
             return coef, np.zeros(len(coef))
@@ -72,13 +75,13 @@ def _evenly(rows: np.ndarray, most: int) -> np.ndarray:
     return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
 
 
-def _compare(X: Any, old: np.ndarray, new: np.ndarray, rows: Any, intercept: bool) -> tuple[np.ndarray, np.ndarray]:
+def _compare(X: Table, old: np.ndarray, new: np.ndarray, rows: Any, intercept: bool) -> tuple[np.ndarray, np.ndarray]:
     """The shift of the intercepts that restores the outputs of `rows`, and the rows of X that it does not restore."""
-    lost = X @ (old - new).T
+    lost = X.times((old - new).T)
     shift = np.median(lost[rows], axis=0) if intercept else np.zeros(len(old))
     error = np.abs(lost - shift)
     changed = np.flatnonzero(~(error <= SAME_OUTPUT).all(1))
-    rounding = SUM_ROUNDING * (abs(X[changed]) @ np.abs(old).T + np.abs(shift))
+    rounding = SUM_ROUNDING * (Table(abs(X.take(changed))).times(np.abs(old).T) + np.abs(shift))
     return shift, changed[~(error[changed] <= SAME_OUTPUT + rounding).all(1)]
 
 
@@ -154,14 +157,14 @@ def _projected(coef: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return projected
 
 
-def _by_lsqr(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool, steps: int) -> Found:
+def _by_lsqr(X: Table, coef: np.ndarray, columns: np.ndarray, intercept: bool, steps: int) -> Found:
     """By products alone. A column is redundant if a random coefficient of it cannot be recovered from the outputs."""
-    A = X[:, columns].astype(np.float64, copy=False)
-    norms = (scipy.sparse.linalg.norm if scipy.sparse.issparse(A) else np.linalg.norm)(A, axis=0)
+    A = X.of_columns(columns)
+    norms = A.column_norms()
     probe = np.random.default_rng(0).normal(size=len(columns))
     recovered, _ = _recovered(A, probe, intercept, 1 / np.where(norms > 0, norms, 1.0), steps)
     redundant = np.abs(recovered - probe) > LSQR_NOISE
-    A, columns, new = A[:, redundant], columns[redundant], coef.copy()
+    A, columns, new = A.of_columns(np.flatnonzero(redundant)), columns[redundant], coef.copy()
     for w in new if len(columns) else ():
         w[columns], error = _recovered(A, w[columns], intercept, np.ones(len(columns)), steps)
         if not error <= SAME_OUTPUT:
@@ -170,12 +173,11 @@ def _by_lsqr(X: Any, coef: np.ndarray, columns: np.ndarray, intercept: bool, ste
     return None if len(changed) else (new, shift)
 
 
-def _recovered(A: Any, w: np.ndarray, intercept: bool, scale: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+def _recovered(A: Table, w: np.ndarray, intercept: bool, scale: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
     """The least coefficients of the scaled columns with the outputs of w, and the root mean square error of those."""
     centre = (lambda z: z - z.mean()) if intercept else (lambda z: z)
-    transposed = A.T
     operator = scipy.sparse.linalg.LinearOperator(
-        A.shape, lambda v: centre(A @ (v * scale)), lambda z: (transposed @ centre(z)) * scale, dtype=np.float64
+        A.shape, lambda v: centre(A.times(v * scale)), lambda z: A.transposed_times(centre(z)) * scale, dtype=np.float64
     )
     result = scipy.sparse.linalg.lsqr(operator, operator @ w, atol=0, btol=LSQR_TOLERANCE, conlim=0, iter_lim=steps)
     return result[0], result[3] / A.shape[0] ** 0.5

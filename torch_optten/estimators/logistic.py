@@ -9,15 +9,20 @@ import numpy as np
 import scipy.special
 import torch
 from sklearn import linear_model
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
+from ..driver.solver import Solver
 from ..matrices.arrays import as_array
-from ..structure.families import Binomial, Softmax
-from . import callbacks
+from ..matrices.forks import one_thread_if_forked
+from ..structure.families import Binomial, Family, Softmax
+from . import callbacks, export
+from .absent import with_absent_classes
 from .arguments import UNSET, check_arguments, only_if_in, sample_weights
 from .base import LinearEstimator, unchanged_on_error, warn
 from .glm import Penalty
+from .tensors import like, stand_in
 
 
 class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
@@ -29,7 +34,7 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
         C, penalty: work with every scikit-learn. From 1.10 there is also `alpha`, which is 1 / C.
         tol: None stops at rounding level, whatever the scale of the data. A number bounds the largest gradient entry.
         solver: chooses no method. If scikit-learn's solver of that name gives `tol` another meaning, `tol` is ignored.
-        device: the torch device to fit on. The default is the CPU.
+        device: the torch device to fit on. The default is that of X if it is a tensor, and otherwise the CPU.
         log_dir: a folder or URL for TensorBoard logs. Later fits write to folders inside it.
         dual, intercept_scaling, random_state, n_jobs: accepted, with no effect.
     """
@@ -74,48 +79,74 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
         """
         check_arguments(self)
         (alpha, l1_ratio), metadata = self._penalty(), callbacks.routed(self, sample_weight, params)
-        with unchanged_on_error(self):
-            X, y = self._validated(X, y)
-            classes, codes = _encoded(y)
-            weight = self._weights(classes, codes, sample_weights(sample_weight, len(y)))
+        with unchanged_on_error(self), one_thread_if_forked():
+            table, labels, device = self._validated(X, y)
+            classes, codes = _encoded(labels)
+            weight = self._weights(classes, codes, sample_weights(sample_weight, len(codes)))
             mass = np.bincount(codes, weight, len(classes))
             self._check_classes(classes, mass)
             # At the classes' own odds the curvature is low and Newton's steps overshoot, so start from zero.
-            family, bias = (Binomial, np.zeros(1)) if len(classes) == 2 else (Softmax, np.zeros(len(classes)))
-            target = codes * 1.0 if family is Binomial else codes
-            fit = self._problem(X, family, target, weight, Penalty.mixed(alpha / mass.sum(), l1_ratio), bias)
-            self.classes_ = classes
+            start = self._start(np.zeros(1 if len(classes) == 2 else len(classes)), table.shape[1])
+            present, dtype = (mass > 0) | (not self.fit_intercept), stand_in(table).dtype
+            self.classes_ = like(y, classes)
+            if present.sum() == 1:  # nothing is left to fit
+                self._check_finite(table)
+                alone = np.zeros((1, table.shape[1]), dtype), np.zeros(1, dtype)
+                with callbacks.reporting(self, Solver(), table, labels, metadata, dict):
+                    vars(self).update(_attributes(X, *with_absent_classes(*alone, present, 0.0), 0))
+                return self
+            family: type[Family] = Binomial if len(classes) == 2 else Softmax
+            if not present.all():
+                codes, start = (present.cumsum() - 1)[codes], start[present]
+            target, penalty = codes * 1.0 if family is Binomial else codes, Penalty.mixed(alpha / mass.sum(), l1_ratio)
+            fit = self._problem(table, family, target, weight, penalty, start, device)
 
-            def so_far() -> dict[str, np.ndarray]:
-                coef, intercept = self._split(fit.rounded(fit.table(), X.dtype))
-                return {"coef_": coef, "intercept_": intercept}
+            def attributes(coef: np.ndarray, intercept: np.ndarray) -> dict[str, Any]:
+                if not present.all():
+                    coef, intercept = with_absent_classes(coef, intercept, present, min(fit.least_top_output(), 0.0))
+                return _attributes(X, coef, intercept, fit.solver.iterations)
 
-            with callbacks.reporting(self, fit.solver, X, y, metadata, so_far):
-                self.coef_, self.intercept_ = self._solve(fit, X, has_minimum=alpha > 0)
-                self.n_iter_ = np.array([fit.solver.iterations], dtype=np.int32)
+            so_far = lambda: attributes(*self._split(fit.rounded(fit.table(), dtype)))
+            with callbacks.reporting(self, fit.solver, table, labels, metadata, so_far):
+                vars(self).update(attributes(*self._solve(fit, table, has_minimum=alpha > 0)))
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any) -> Any:
         """The log-odds of the second class, or one score for each class."""
-        return super().decision_function(as_array(X))
+        scores = self._outputs(X)
+        return like(X, scores[:, 0] if scores.shape[1:] == (1,) else scores)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any) -> Any:
+        """The most probable class."""
+        scores = as_array(self.decision_function(X))
+        best = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)
+        return like(X, np.asarray(as_array(self.classes_))[best])
+
+    def predict_proba(self, X: Any) -> Any:
         """The probability of each class. Before 1.8, the inherited method depends on `solver`."""
-        scores = self.decision_function(X)
+        scores = as_array(self.decision_function(X))
         if scores.ndim == 1:
-            return scipy.special.expit(np.column_stack([-scores, scores]))
-        return scipy.special.softmax(scores, axis=1)
+            return like(X, scipy.special.expit(np.column_stack([-scores, scores])))
+        return like(X, scipy.special.softmax(scores, axis=1))
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any) -> Any:
         """The logarithm of `predict_proba`, finite even where that underflows."""
-        scores = self.decision_function(X)
+        scores = as_array(self.decision_function(X))
         if scores.ndim == 1:
-            return scipy.special.log_expit(np.column_stack([-scores, scores]))
-        return scipy.special.log_softmax(scores, axis=1)
+            return like(X, scipy.special.log_expit(np.column_stack([-scores, scores])))
+        return like(X, scipy.special.log_softmax(scores, axis=1))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean accuracy."""
-        return super().score(X, as_array(y), as_array(sample_weight))
+        return float(accuracy_score(as_array(y), as_array(self.predict(X)), sample_weight=as_array(sample_weight)))
+
+    def to_sklearn(self) -> linear_model.LogisticRegression:
+        """A copy of the fitted model as scikit-learn's own class, for ONNX export or for serving without torch."""
+        coef, intercept = self._coefficients()
+        peer = linear_model.LogisticRegression()
+        export.configured(peer, self, **export.logistic_penalty(peer, *self._penalty()))
+        coef = coef.reshape(-1, coef.shape[-1])
+        return export.with_fit(peer, self, coef, np.broadcast_to(intercept, coef.shape[0]))
 
     def set_callbacks(self, *given: Any) -> LogisticRegression:
         """Have scikit-learn's callbacks see each iteration, whatever `solver` says."""
@@ -151,11 +182,12 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
         return alpha, float(self.l1_ratio or 0.0)
 
     def _check_classes(self, classes: np.ndarray, mass: np.ndarray) -> None:
-        if np.count_nonzero(mass) < 2:
+        if len(classes) < 2:
             raise ValueError(
-                f"Logistic regression needs samples of at least 2 classes, but only one class, "
-                f"{classes[mass.argmax()]}, has any weight."
+                f"Logistic regression needs samples of at least 2 classes, but y has only one class, {classes[0]}."
             )
+        if not mass.any():
+            raise ValueError("class_weight and sample_weight leave no class with any weight.")
         if self.multi_class == "ovr" and len(classes) > 2:
             raise ValueError("multi_class='ovr' is not supported. Wrap the estimator in OneVsRestClassifier.")
         if self.multi_class == "multinomial" and len(classes) == 2:
@@ -175,6 +207,14 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
         if not (np.isfinite(by_class) & (by_class >= 0)).all():
             raise ValueError(f"class_weight must be finite and not negative, but it gives {by_class}.")
         return by_class[codes] * (1.0 if weight is None else weight)
+
+
+def _attributes(X: Any, coef: np.ndarray, intercept: np.ndarray, iterations: int) -> dict[str, Any]:
+    return {
+        "coef_": like(X, coef),
+        "intercept_": like(X, intercept),
+        "n_iter_": like(X, np.array([iterations], np.int32)),
+    }
 
 
 def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

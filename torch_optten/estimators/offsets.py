@@ -8,38 +8,43 @@ such as a zero that stands for a missing one, are rounded no more than X w + b w
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+from torch import Tensor
+
+from ..matrices.arrays import as_array
+from .table import Table
 
 NARROW = 1e-4  # a spread below this share of the offset costs the Hessian half its digits, which repays a copy of X
 SAMPLE_ROWS = 32  # these rule out nearly every other column without a pass over X
 
 
-def centred(X: Any) -> tuple[Any, np.ndarray | None]:
-    """X minus the offsets, and the offsets, or None if no column needs one. The given X is never modified.
+def centred(X: Table) -> tuple[Table, np.ndarray | None]:
+    """X minus the offsets, and the offsets, or None if no column needs one.
 
     A sparse X has no duplicate entries. It stays sparse, since most of such a column is stored already.
     """
-    (n, d), sparse = X.shape, scipy.sparse.issparse(X)
-    sample = X[:: n // SAMPLE_ROWS | 1]
-    if sparse:
+    n, d = X.shape
+    sample = X.take(slice(None, None, n // SAMPLE_ROWS | 1))
+    if X.is_sparse:
         columns = np.flatnonzero(2 * np.bincount(sample.indices) > sample.shape[0])
         columns = columns[_offsets(sample[:, columns].toarray()) != 0] if len(columns) else columns
     else:
         columns = np.flatnonzero(_offsets(sample))
     if not len(columns):
         return X, None
-    offsets = np.zeros(d)
-    offsets[columns] = _offsets(X[:, columns].toarray() if sparse else X[:, columns])
-    if not offsets.any():
-        return X, None
-    return X - (scipy.sparse.csr_matrix(offsets)[np.zeros(n, dtype=int)] if sparse else offsets), offsets
+    offsets, values = np.zeros(d), X.take(columns=columns)
+    offsets[columns] = _offsets(values.toarray() if X.is_sparse else values)
+    return (X.minus(offsets), offsets) if offsets.any() else (X, None)
 
 
-def _offsets(values: np.ndarray) -> np.ndarray:
+def _offsets(values: Any) -> np.ndarray:
     """A column's median if all its values are near that, or most are and those vary, unlike an indicator's. Else 0."""
     rows = len(values)
-    median = np.partition(values, rows // 2, axis=0)[rows // 2]
+    if isinstance(values, Tensor):
+        median = values.kthvalue(rows // 2 + 1, 0).values
+    else:
+        median = np.partition(values, rows // 2, axis=0)[rows // 2]
     with np.errstate(invalid="ignore", over="ignore"):  # infinities are reported later
-        near = np.abs(values - median) < NARROW * np.abs(median)
+        near = abs(values - median) < NARROW * abs(median)
     count = near.sum(0)
-    return np.where((count == rows) | ((2 * count > rows) & (near & (values != median)).any(0)), median, 0)
+    narrow = (count == rows) | ((2 * count > rows) & (near & (values != median)).any(0))
+    return np.where(as_array(narrow), as_array(median), 0)
