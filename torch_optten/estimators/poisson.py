@@ -85,7 +85,7 @@ class PoissonRegressor(LinearEstimator, linear_model.PoissonRegressor):
         """A copy of the fitted model as scikit-learn's own class, for ONNX export or for serving without torch."""
         coef, intercept = self._coefficients()
         # Its `predict` needs private attributes that only its own `fit` sets. This fit has nothing to do.
-        peer = linear_model.PoissonRegressor().fit([[0.0]], [1.0])
+        peer = linear_model.PoissonRegressor(solver="newton-cholesky").fit(np.zeros((1, 1)), np.ones(1))
         mixing = {"l1_ratio": self.l1_ratio} if "l1_ratio" in peer.get_params() else {}  # from 1.10
         export.configured(peer, self, alpha=self.alpha, solver=self.solver, **mixing)
         return export.with_fit(peer, self, coef, intercept.reshape(())[()])
