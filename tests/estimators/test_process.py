@@ -29,6 +29,7 @@ def in_thread():
         return pool.submit(torch.get_num_threads).result()
 
 def fits():
+    from torch_optten import OptimalTensorOptimizer
     from torch_optten.estimators import LogisticRegression, PoissonRegressor
     from torch_optten.matrices.forks import one_thread_if_forked
 
@@ -37,7 +38,9 @@ def fits():
     with one_thread_if_forked():
         inside = torch.get_num_threads(), in_thread()
     assert inside == (2 if os.getpid() == parent else 1, 2) and torch.get_num_threads() == in_thread() == 2
-    return found
+    w = torch.zeros(10, dtype=torch.float64, requires_grad=True)
+    OptimalTensorOptimizer([w]).step(lambda: (torch.tensor(X) @ w - torch.tensor(y)).square().mean())
+    return np.r_[found, w.detach().numpy()]
 
 def in_child(work):
     if not (pid := os.fork()):

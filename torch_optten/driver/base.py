@@ -12,6 +12,7 @@ from torch.utils.hooks import RemovableHandle
 from ..capture.closure import Closure, ClosureRunner
 from ..capture.parameters import Parameters, check_parameter
 from ..engines.selection import EngineMemory, EngineSelector, Kept
+from ..matrices.forks import one_thread_if_forked
 from ..matrices.layouts import Layouts
 from ..methods.base import Method, Status
 from ..methods.bounded.method import BoundedMethod
@@ -80,6 +81,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             if first is not None and "x_f" not in self.state.get(first, ()):
                 self.state.pop(first, None)
 
+    @one_thread_if_forked()
     def _step(self, closure: Closure, kind: type[Method], given: options.Options, previous: Parameters | None) -> Any:
         solver, tensors = self._solver, self._tensors()
         solver.tick(counted=False)
