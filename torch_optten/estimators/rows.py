@@ -14,7 +14,7 @@ from ..matrices.sparse import Sparse, shared_tensor
 from .table import Table
 
 # Up to this share of the rows, a copy of them is small beside X, and makes every pass several times shorter.
-FEW_DENSE_ROWS = 1 / 4
+FEW_DENSE_ROWS = 1 / 3
 # The sparse layout holds about twice its matrix, so up to this share, a copy of the rows and its layout take no more.
 FEW_SPARSE_ROWS = 2 / 3
 
