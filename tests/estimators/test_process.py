@@ -44,7 +44,7 @@ def fits():
 
 def in_child(work):
     if not (pid := os.fork()):
-        signal.alarm(120)
+        signal.alarm(60)
         work()
         os._exit(0)
     assert os.waitpid(pid, 0)[1] == 0

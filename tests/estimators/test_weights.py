@@ -63,6 +63,12 @@ def test_a_class_of_zero_weight_leaves_the_others_as_without_it(absent, options)
     assert abs(fitted.intercept_.sum()) < 1e-9
 
 
+def test_balanced_weights_count_only_the_classes_that_have_weight():
+    y = np.where(np.arange(200) % 5, three, 3)
+    fits = [LogisticRegression(class_weight="balanced").fit(*data) for data in [(X, y, y < 3), (X[y < 3], y[y < 3])]]
+    assert_allclose(fits[0].coef_[:3], fits[1].coef_, atol=1e-7)
+
+
 def test_an_absent_class_stays_unlikely_where_l1_makes_every_output_low():
     rng, y = np.random.default_rng(0), np.arange(200) % 3
     features = np.eye(3)[y] + 0.5 * rng.normal(size=(200, 3)) - 1000

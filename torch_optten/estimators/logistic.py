@@ -201,7 +201,7 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
             return weight
         if self.class_weight == "balanced":  # by weight, which compute_class_weight cannot do before 1.7
             mass = np.bincount(codes, weight, len(classes))
-            by_class = mass.sum() / len(classes) / np.where(mass > 0, mass, np.inf)
+            by_class = mass.sum() / np.count_nonzero(mass) / np.where(mass > 0, mass, np.inf)
         else:
             by_class = compute_class_weight(self.class_weight, classes=classes, y=classes)
         if not (np.isfinite(by_class) & (by_class >= 0)).all():
