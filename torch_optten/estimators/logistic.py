@@ -93,7 +93,7 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
                 self._check_finite(table)
                 alone = np.zeros((1, table.shape[1]), dtype), np.zeros(1, dtype)
                 with callbacks.reporting(self, Solver(), table, labels, metadata, dict):
-                    vars(self).update(_attributes(X, *with_absent_classes(*alone, present, 0.0), 0))
+                    self.__dict__.update(_attributes(X, *with_absent_classes(*alone, present, 0.0), 0))
                 return self
             family: type[Family] = Binomial if len(classes) == 2 else Softmax
             if not present.all():
@@ -108,7 +108,7 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
 
             so_far = lambda: attributes(*self._split(fit.rounded(fit.table(), dtype)))
             with callbacks.reporting(self, fit.solver, table, labels, metadata, so_far):
-                vars(self).update(attributes(*self._solve(fit, table, has_minimum=alpha > 0)))
+                self.__dict__.update(attributes(*self._solve(fit, table, has_minimum=alpha > 0)))
         return self
 
     def decision_function(self, X: Any) -> Any:
