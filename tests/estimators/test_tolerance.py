@@ -77,8 +77,16 @@ def test_an_l1_program_that_names_no_solver_comes_near_the_minimum(name, C, tol)
     assert loose <= 1.01 * least
 
 
+@pytest.mark.parametrize("tol", [0.1, 0.03])
+def test_where_a_bound_leaves_a_text_model_empty_it_is_as_good_as_liblinears(tol):
+    assert not peer(1, 0, solver="newton-cg", tol=tol).fit(*DATA["texts"]).coef_.any()
+    fits = LogisticRegression(tol=tol), peer(1, 0, solver="liblinear", tol=tol)
+    mine, other = (objective(model.fit(*DATA["texts"]), *DATA["texts"], 1, 0) for model in fits)
+    assert mine <= other
+
+
 @families
-def test_a_tol_that_the_empty_model_meets_is_ignored(family):
+def test_a_tol_that_the_empty_model_meets_does_not_leave_it_empty(family):
     fitted = ours(family, tol=100.0).fit(X, TARGETS[family])
-    assert_same_fit(fitted, ours(family).fit(X, TARGETS[family]), 0)
+    assert_same_fit(fitted, ours(family).fit(X, TARGETS[family]), 0.1)
     assert np.max(fitted.set_params(warm_start=True).fit(X[1:], TARGETS[family][1:]).n_iter_) == 0

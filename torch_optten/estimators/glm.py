@@ -20,6 +20,7 @@ from .minimise import EPS, has_no_minimum, minimise
 from .offsets import centred
 from .rows import as_matrix
 from .table import Table
+from .tolerance import relative_bound
 
 CERTAIN, LIKELY = 15.0, 3.0  # margins, in log-odds
 SEPARATION_ITERATIONS = 100  # as many as a fit has by default
@@ -91,9 +92,10 @@ class LinearFit:
                     self.solver.call_hooks()
 
         minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
-        self._tol = tol
         if tol is not None and not self.solver.iterations and not self._warm:
-            self.run(max_iter, None)  # a bound that the empty model meets is too loose for the scale of these data
+            tol = relative_bound(tol, self._point().grad.abs().max().item())
+            minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
+        self._tol = tol
 
     @property
     def reason(self) -> str:

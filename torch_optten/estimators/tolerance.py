@@ -6,6 +6,8 @@
 STOP_ON_THE_GRADIENT = ("auto", "lbfgs", "newton-cg")
 # A coefficient is zero if its slope is below the L1 penalty, so slopes must be known to a small share of that.
 SHARE_OF_L1 = 0.1
+# liblinear multiplies its share of the first gradient by that of the rarer class, and its last step overshoots.
+STRICTER_SHARE = 0.1
 
 
 def gradient_bound(tol: float | None, solver: str, l1: float) -> float | None:
@@ -13,3 +15,8 @@ def gradient_bound(tol: float | None, solver: str, l1: float) -> float | None:
     if tol is None or solver not in STOP_ON_THE_GRADIENT:
         return None
     return min(tol, SHARE_OF_L1 * l1) if l1 else tol
+
+
+def relative_bound(tol: float, first_gradient: float) -> float:
+    """A bound that the empty model meets does not suit the scale of the data, so it is read as a share."""
+    return STRICTER_SHARE * min(tol, 1.0) * first_gradient
