@@ -49,6 +49,7 @@ def in_child(work):
         os._exit(0)
     assert os.waitpid(pid, 0)[1] == 0
 
+torch.optim.SGD([torch.zeros(1)])  # its slow imports then happen once, and not in each process
 parent = os.getpid()
 torch.set_num_threads(2)
 torch.ones(10**6).exp()
