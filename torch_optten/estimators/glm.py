@@ -8,9 +8,8 @@ import scipy.sparse
 import torch
 
 from ..driver.solver import Solver
-from ..matrices.layouts import fastest
-from ..matrices.matrix import Matrix
-from ..matrices.sparse import Sparse, canonical, shared_tensor
+from ..matrices.sparse import canonical, shared_tensor
+from ..methods.base import Status
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
@@ -19,6 +18,9 @@ from ..structure.terms import FitTerm
 from .least_norm import least_norm
 from .minimise import EPS, has_no_minimum, minimise
 from .offsets import centred
+from .rows import as_matrix
+from .table import Table
+from .tolerance import relative_bound
 
 CERTAIN, LIKELY = 15.0, 3.0  # margins, in log-odds
 SEPARATION_ITERATIONS = 100  # as many as a fit has by default
@@ -39,7 +41,8 @@ class Penalty(NamedTuple):
 class LinearFit:
     """Minimises  weighted mean loss(X w + b) + penalty.l1 ||w||_1 + penalty.l2 ||w||^2 / 2  in float64.
 
-    Coefficients are one table: a row for each output, with the intercept first if there is one.
+    Coefficients are one table: a row for each output, with the intercept first if there is one. Rows of
+    zero weight take no part, whatever finite values they hold.
     """
 
     def __init__(
@@ -55,14 +58,20 @@ class LinearFit:
         (outputs, width), columns = start.shape, X.shape[1]
         if scipy.sparse.issparse(X):
             X = canonical(scipy.sparse.csr_matrix(X, dtype=np.float64))
-        self._intercept, self._penalty, self._warm = width > columns, penalty, bool(start[:, -columns:].any())
-        self._X, self._offsets = centred(X) if self._intercept else (X, None)
+        elif isinstance(X, torch.Tensor):
+            X = X.to(device, torch.float64)
+        rows = None
+        if weight is not None and not weight.all():
+            rows = np.flatnonzero(weight)
+            target, weight = target[rows], weight[rows]
+        self._intercept, self.penalty, self._warm = width > columns, penalty, bool(start[:, -columns:].any())
+        self._X, self._offsets = centred(Table(X, rows)) if self._intercept else (Table(X, rows), None)
         self._curvature = float(np.average(target, weights=weight)) if family is Poisson else LOGISTIC_CURVATURE
         as_row = lambda array: shared_tensor(np.ascontiguousarray(array)).to(device).unsqueeze(0)
         self._family = family(as_row(target), 1 / len(target) if weight is None else as_row(weight / weight.sum()))
         bias = Selection(0, (outputs, 1), (width, 1)) if self._intercept else None
         block = Block(Selection(width - columns, (outputs, columns), (width, 1)), bias)
-        self._layer = Layer(block, _matrix(self._X, outputs, device))
+        self._layer = Layer(block, as_matrix(self._X, outputs, device))
         self._start = as_row(self._shifted(start, 1).ravel())[0]
         ridge = torch.zeros_like(self._start)
         block.weight.of(ridge).fill_(penalty.l2)
@@ -71,6 +80,7 @@ class LinearFit:
             block.weight.of(l1).fill_(penalty.l1)
         self._engine = Objective([FitTerm(self._layer, self._family)], ridge, l1=l1)
         self.solver = Solver()
+        self._tol: float | None = None
 
     def run(self, max_iter: int, tol: float | None) -> None:
         """Hooks run in the caller's autograd mode, not in the fit's, so they may use autograd."""
@@ -82,6 +92,10 @@ class LinearFit:
                     self.solver.call_hooks()
 
         minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
+        if tol is not None and not self.solver.iterations and not self._warm:
+            tol = relative_bound(tol, self._point().grad.abs().max().item())
+            minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
+        self._tol = tol
 
     @property
     def reason(self) -> str:
@@ -94,7 +108,7 @@ class LinearFit:
         A softmax ignores their mean over the classes, and an L2 penalty is least where that is zero.
         """
         table = self._point().x.cpu().numpy().reshape(self._layer.block.outputs, -1).copy()
-        shiftable = table[:, : int(self._intercept)] if self._penalty.l1 else table
+        shiftable = table[:, : int(self._intercept)] if self.penalty.l1 else table
         shiftable -= shiftable.mean(0) if len(table) > 1 else 0.0
         return table
 
@@ -130,12 +144,18 @@ class LinearFit:
             return []
         return np.flatnonzero(EPS * np.abs(self.table()[:, 1:] * self._offsets).max(0) > error).tolist()
 
-    def hides_separation(self, early: bool) -> bool:
+    def least_top_output(self) -> float:
+        """The least, over the rows, of a row's largest output, with the intercepts summing to zero as in `table`."""
+        x = torch.from_numpy(self.table().ravel()).to(self._start.device)
+        return self._layer.at(x).amax(0).min().item()
+
+    def hides_separation(self) -> bool:
         """Whether the loss has no minimum, though this run could not tell.
 
-        It could not if it stopped `early`, or began where some rows' losses had vanished already. If it predicts any
+        It could not if it stopped early, or began where some rows' losses had vanished already. If it predicts any
         row that surely, a whole run from a cold start decides.
         """
+        early = self._tol is not None or self.solver.status is not Status.CONVERGED
         if not early and not self._warm:
             return False
         if self._largest_margin() <= (LIKELY if early else CERTAIN):
@@ -147,11 +167,11 @@ class LinearFit:
     def _unheld_columns(self) -> np.ndarray:
         """Those on which the penalty is negligible. It holds any flat direction that involves another column."""
         matrix = self._layer.matrix
-        if self._penalty.l1 or not self._penalty.l2:
-            return np.arange(0 if self._penalty.l1 else matrix.d)
+        if self.penalty.l1 or not self.penalty.l2:
+            return np.arange(0 if self.penalty.l1 else matrix.d)
         norms = matrix.column_norms.cpu().numpy()
         scales = norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n)
-        columns = np.flatnonzero(scales > math.sqrt(self._penalty.l2))
+        columns = np.flatnonzero(scales > math.sqrt(self.penalty.l2))
         return columns if len(columns) > 1 else columns[:0]  # alone, only a constant is redundant, and that is centred
 
     def _shifted(self, table: np.ndarray, sign: int) -> np.ndarray:
@@ -170,11 +190,3 @@ class LinearFit:
     def _point(self) -> Point:
         assert self.solver.method is not None
         return self.solver.method.state.x_f
-
-
-def _matrix(X: Any, outputs: int, device: torch.device) -> Matrix:
-    if scipy.sparse.issparse(X):
-        return Sparse(X, device)
-    if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
-        X = np.ascontiguousarray(X)
-    return fastest([shared_tensor(X).to(device, torch.float64)], outputs)
