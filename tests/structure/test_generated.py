@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from torch_optten.precondition.assembled import Assembly
+from torch_optten.hessian.assembly import Assembly
 
 from tests.generated_models import chain
 from tests.helpers import assert_close, fit

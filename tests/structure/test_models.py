@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from tests.driver.test_checkpoint import saved
 from tests.helpers import assert_solved, data, fit, minimiser, zeros
 from torch_optten import OptimalTensorOptimizer
-from torch_optten.methods.default import saddle
+from torch_optten.methods.verdict import not_convex
 
 
 def ratings(dtype=torch.float64, players=400):
@@ -171,7 +171,7 @@ def test_a_loss_by_hand_whose_terms_are_convex_needs_no_search_for_a_saddle():
     loss = lambda w: (X @ w / 4 - y).cosh().mean()
     opt = fit([w], lambda: loss(w))
     assert_solved(opt, w, minimiser(loss, w), "linear")
-    assert opt.last.hvps < saddle.PRODUCTS
+    assert opt.last.hvps < not_convex.SADDLE_PRODUCTS
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ class Solver:
         little = 0
         with contextlib.suppress(OutOfEvaluations), self.counts.profile(Phase.METHOD):
             for _ in range(max_iter):
-                if self._finished(method):
+                if self._finished(method, oracle):
                     return
                 at_the_end = oracle.from_formulas and method.settings.order == 2  # no error is likely, so once will do
                 if method.sequence.k >= self.next_audit and not at_the_end:
@@ -116,7 +116,7 @@ class Solver:
                 method.commit(oracle, iteration)
                 if method.state is not old:
                     self.iterations += 1
-                    self._finished(method)
+                    self._finished(method, oracle)
                     self.report(oracle, iteration, norm(method.state.x_f.x - old.x_f.x))
                     announce()
                 if method.status is Status.STALLED or (at_the_end and method.status is Status.CONVERGED):
@@ -159,10 +159,8 @@ class Solver:
             self.method.state = state._replace(x_f=dataclasses.replace(state.x_f, memo=None))
 
     @staticmethod
-    def _finished(method: Method) -> bool:
-        tolerance = method.settings.tolerance_grad
-        checked = tolerance is not None and method.status in (Status.RUNNING, Status.STALLED)
-        if checked and method.stationarity(method.state.x_f).grad.abs().max().item() <= (tolerance or 0.0):
+    def _finished(method: Method, oracle: EngineOracle) -> bool:
+        if method.status in (Status.RUNNING, Status.STALLED) and method.meets_tolerance_grad(oracle):
             method.status, method.reason = Status.CONVERGED, "no entry of the gradient exceeds tolerance_grad"
         return method.status is not Status.RUNNING
 

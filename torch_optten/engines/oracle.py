@@ -172,7 +172,7 @@ class Expansion:
             return metric
         # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.
         free, solve = self.point.grad != 0, metric.solve
-        return metric._replace(solve=lambda v: solve(v * free) * free) if oracle.outputs else metric
+        return metric._replace(solve=lambda v: solve(v * free) * free, flat=None) if oracle.outputs else metric
 
     def is_convex(self) -> bool:
         oracle, engine = self._oracle, self._oracle.engine

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraints
-from ..protocol import Oracle, OutOfEvaluations, Point
+from ..protocol import Oracle, OutOfEvaluations, Point, Preconditioner
 from .paper.ahpe import AHPEState
 from .rounding import loss_noise
 from .verdict.judge import Finding, judge
-from .verdict.no_minimum import falls_without_bound
+from .verdict.no_minimum import FADED, falls_without_bound
+from .verdict.not_convex import below_saddle
 
 FLAT = 10.0  # a gradient this many roots of a rounding unit below the first is worth a verdict
 TEST_SPACING = 8  # a failed test waits an eighth more iterations, so that tests stay a small share of the work
@@ -144,6 +145,14 @@ class Method(abc.ABC):
         if self.finding(oracle, point) is not Finding.MINIMUM:
             return iteration
         return iteration._replace(status=Status.CONVERGED, reason=Finding.MINIMUM.value)
+
+    def meets_tolerance_grad(self, oracle: Oracle) -> bool:
+        """The user's own test. It does not hold at a saddle that has a clearly lower point beside it."""
+        point, tolerance = self.state.x_f, self.settings.tolerance_grad
+        if tolerance is None or self.stationarity(point).grad.abs().max().item() > tolerance:
+            return False
+        lower = None if oracle.convex else below_saddle(oracle, oracle.expand(point), Preconditioner())
+        return lower is None or point.loss - lower.loss <= FADED * abs(point.loss)
 
     def with_tolerance(self, done: Iteration) -> Iteration:
         """A positive `tolerance_grad` below the default stop keeps the run going for as long as the gradient falls."""

@@ -6,17 +6,17 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..protocol import Oracle, Point
+from ..protocol import Oracle, Point, dot
 from .base import Sequence, Status
 from .cubic import cubic_path, first_M
 from .line_search import LineSearch, Step
 from .quasi_newton import Levels, straight
-from .rounding import loss_noise
+from .rounding import loss_noise, slope_noise
 from .verdict.judge import Finding, Verdict
 from .verdict.newton import is_closed_form
 
 NEAR_UNITS = 30.0  # the verdict is asked for once a step would gain no more than this many rounding units of the loss
-CRAWL = 1e-7  # iterations that together gain less than this share of the loss are idle,
+CRAWL = 1e-8  # iterations that together gain less than this share of the loss are idle,
 FALLING = 0.8  # unless Newton's decrement is below this share of the least so far
 MAX_IDLE = 10  # such iterations in a row, before a run gives up. After half of them it asks for the verdict.
 FAR = 10.0  # a start is far off if its loss is this many times that of x = 0
@@ -40,8 +40,7 @@ class Ending:
     least_decrement: float = math.inf
 
     def count(self, oracle: Oracle, end: Point, near: bool, decrement: float = math.inf) -> None:
-        """Only a loss without a closed form can have a kink to crawl along."""
-        least = max(loss_noise(oracle, end), 0.0 if is_closed_form(oracle) else CRAWL * abs(end.loss))
+        least = max(loss_noise(oracle, end), CRAWL * abs(end.loss))
         moving = end.loss < self.lowest - least
         self.idle = 0 if moving or decrement < FALLING * self.least_decrement else self.idle + 1
         self.lowest = end.loss if moving else self.lowest
@@ -62,7 +61,7 @@ def from_far_start(oracle: Oracle, point: Point) -> Outcome | None:
     Only a loss that is known to be convex is tried there, since the origin is a saddle of any network.
     """
     outputs = oracle.outputs
-    if outputs is None or not 2 * point.grad.dot(point.x).item() > point.loss > 0:
+    if outputs is None or not 2 * dot(point.grad, point.x) > point.loss > 0:
         return None
     if not (outputs.closed_form or oracle.expand(point).is_convex()):
         return None
@@ -78,22 +77,24 @@ def after_verdict(
 
     A run that starts at the minimum does not move.
     """
-    finding, newton, end, indefinite = verdict
+    finding, newton, end, indefinite, unsettled = verdict
     if finding is Finding.MINIMUM or end is not None or finding is Finding.UNSETTLED:
         moves = end is not None and (sequence.k or gained or indefinite or newton.decrement > loss_noise(oracle, point))
         end = end if end is not None and moves else point
         outcome = Outcome(end, gained + point.loss - end.loss, indefinite=indefinite)
         ending.count(oracle, outcome.point, near=not indefinite)
         return outcome if indefinite else _ended(outcome, finding)
-    line = LineSearch(oracle, point)
-    step = (
-        None if finding is Finding.KINK else line.along(cubic_path(point.x, newton.krylov, _M(oracle, point, verdict)))
-    )
+    line, decrement, path = LineSearch(oracle, point), newton.decrement, None
+    if unsettled is not None and decrement <= slope_noise(oracle, point) ** 2:  # the rest of the step is only noise
+        decrement, path = abs(dot(point.grad, unsettled)), straight(point.x, unsettled)
+    elif finding is not Finding.KINK:
+        path = cubic_path(point.x, newton.krylov, first_M(oracle, point, newton.krylov, shift=oracle.eps**2))
+    step = path and line.along(path)
     if not oracle.convex and (step is None or step.decrease <= line.noise):
         step = _down_the_gradient(point, line) or step
     outcome = Outcome(step.point if step else point, gained + (step.decrease if step else 0.0), indefinite=indefinite)
     near = outcome.decrease <= _faint(oracle, point, sequence)
-    ending.count(oracle, outcome.point, near, newton.decrement)
+    ending.count(oracle, outcome.point, near, decrement)
     if (step or gained > line.noise) and ending.idle < MAX_IDLE and not (near and finding is Finding.NO_MINIMUM):
         return outcome
     return _ended(outcome, Finding.UNSETTLED if finding is Finding.NOT_YET and is_closed_form(oracle) else finding)
@@ -107,10 +108,6 @@ def _ended(outcome: Outcome, finding: Finding) -> Outcome:
 def _faint(oracle: Oracle, point: Point, sequence: Sequence) -> float:
     """A gain that is late in any run. A loss that tends to zero has no scale of its own, and a far start sets none."""
     return math.sqrt(oracle.eps) * max(abs(point.loss), min(sequence.start_loss - point.loss, 1.0))
-
-
-def _M(oracle: Oracle, point: Point, verdict: Verdict) -> float:
-    return first_M(oracle, point, verdict.newton.krylov, shift=oracle.eps**2)
 
 
 def _down_the_gradient(point: Point, line: LineSearch) -> Step | None:

@@ -71,17 +71,21 @@ class LineSearch:
     def _decrease(self, end: Point, first: float, last: float) -> float:
         """By the loss where it can tell, and else by integrating the slopes.
 
-        A fall that the slopes cannot explain is not believed: far out, some losses are all rounding error.
+        Far out, some losses are all rounding error. So a fall that is steeper than any convex function's is believed
+        only if the slope at its end explains it, and the loss is not that noisy there.
         """
-        by_loss, by_slopes, most = self._point.loss - end.loss, -(first + last) / 2, VISIBLE * max(-first, -last, 0.0)
+        by_loss, by_slopes = self._point.loss - end.loss, -(first + last) / 2
         if not self._oracle.consistent or (by_loss == 0 and by_slopes > VISIBLE * self.noise):
             return by_slopes if by_slopes <= 0 else min(by_slopes, self._by_midpoint(end, last))
         rises = by_loss < -self.noise and by_slopes > 0 and outside_slopes(-by_loss, first, last) > 0
-        if rises or by_loss > most + self.noise:
-            self.measure_noise()  # no convex function does this: the loss may be noisier than its size suggests
+        steep = by_loss > VISIBLE * max(-first, 0.0) + self.noise
+        if rises or steep:
+            self.measure_noise()  # the loss may be noisier than its size suggests
         if abs(by_loss) <= self.noise and by_slopes <= VISIBLE * self.noise:
             return by_slopes
-        return by_loss if by_loss <= most + self.noise else -math.inf
+        if steep and not VISIBLE * measured_loss_noise(self._oracle, end) < by_loss < VISIBLE * -last + self.noise:
+            return -math.inf
+        return by_loss
 
     def _by_midpoint(self, end: Point, last: float) -> float:
         """The upper sum of the slopes, which for convex f is a sure decrease. The ends alone may straddle a hill."""

@@ -69,9 +69,9 @@ class StructureOutputs:
         def measure(term: MapTerm, _: Tensor) -> float:
             assert isinstance(term, FitTerm)
             change = term.layer.apply(d)
-            terms = sum(term.layer.apply(d * probe_vector(d, seed)).abs_() for seed in range(2))
-            terms = terms if term.family.elementwise else terms.amax(0, keepdim=True)  # type: ignore[union-attr]
-            allowed = torch.as_tensor(terms).clamp_(max=min(1.0, _largest(term, change.abs())))
+            first, second = (term.layer.apply(d * probe_vector(d, seed)).abs_() for seed in range(2))
+            terms = first + second if term.family.elementwise else (first + second).amax(0, keepdim=True)
+            allowed = terms.clamp_(max=min(1.0, _largest(term, change.abs())))
             return _largest(term, term.family.rise(change) - tolerance * allowed)
 
         ridge, linear = self._penalties

@@ -113,7 +113,7 @@ class Split:
             if (l1 := l1_weights(self._affine, slot, weight)) is not None:
                 self.l1 = self.l1 if not bool(l1.any()) else l1 if self.l1 is None else self.l1 + l1
                 continue
-            if not bool(torch.as_tensor(weight).any()):  # a penalty that is switched off
+            if not (bool(weight.any()) if isinstance(weight, Tensor) else weight):  # a penalty that is switched off
                 continue
             atom = recogniser.atom(slot, weight)
             if atom is not None and atom.kind is Kind.SQUARE and self._add_ridge(atom):

@@ -4,8 +4,8 @@ import math
 
 import pytest
 import torch
-from torch_optten.methods.default.metric import Metric
-from torch_optten.methods.default.trial import Outcome
+
+from torch_optten.methods.ending import Outcome
 
 from tests.helpers import assert_close, data, minimiser
 from tests.theory import Known, known, trace

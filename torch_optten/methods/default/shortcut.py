@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
 from ...subproblem.lanczos import Lanczos
 from ...subproblem.limited_memory import Pairs
@@ -90,7 +92,12 @@ def _cheap_steps(
     if krylov.newton(oracle.eps * krylov.h_norm)[0] <= least.least:
         return Outcome(point), True
     M = model.M or first_M(oracle, point, krylov)
-    if (step := LineSearch(oracle, point).along(cubic_path(point.x, krylov, M))) is None:
+
+    def path(t: float) -> Tensor:
+        model.M = M_for(krylov, M, t)  # at once, since `max_eval` may end the search
+        return cubic_path(point.x, krylov, M)(t)
+
+    if (step := LineSearch(oracle, point).along(path)) is None:
         return Outcome(point), True
     outcome, expected = _measured(taylor, metric, krylov, M, step), krylov.minimise(M).decrease
     model.M = M_for(krylov, M, step.t) if step.t < 1 else in_range(M / RELAX / step.t**2)

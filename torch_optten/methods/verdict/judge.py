@@ -6,10 +6,12 @@ A point is the minimum if Newton's step from it moves no parameter and no output
 import enum
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ...protocol import Oracle, Point, Taylor, dot, norm
 from ..rounding import LOSS_UNITS, clearly_indefinite, slope_noise
-from .newton import MARGIN, NewtonStep, flat_basis, is_closed_form, newton_step, step_left, tolerance
-from .no_minimum import FADED, foot_of_plateau, has_witness, is_witness
+from .newton import MARGIN, NewtonStep, flat_basis, is_closed_form, newton_step, purified, step_left, tolerance
+from .no_minimum import FADED, foot_of_plateau, has_witness, is_witness, unsettled_part
 from .not_convex import below_saddle, is_kink
 
 
@@ -37,6 +39,7 @@ class Verdict(NamedTuple):
     newton: NewtonStep
     end: Point | None = None  # a better point: after the last step, or below a saddle
     indefinite: bool = False  # the loss was seen not to be convex
+    unsettled: Tensor | None = None  # Newton's step in the few parameters that are not yet right
 
 
 def judge(oracle: Oracle, point: Point) -> Verdict:
@@ -46,13 +49,15 @@ def judge(oracle: Oracle, point: Point) -> Verdict:
     if not is_closed_form(oracle) and clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
         return Verdict(Finding.NOT_YET, step, indefinite=True)
     if step.size > 1:
-        return Verdict(Finding.NO_MINIMUM if has_witness(oracle, taylor, step) else Finding.NOT_YET, step)
+        d = unsettled_part(oracle, taylor, step)
+        return Verdict(Finding.NO_MINIMUM if has_witness(oracle, point, d) else Finding.NOT_YET, step, unsettled=d)
     end = oracle.evaluate(point.x + step.s) if step.decrement > 0 else point
     if not end.finite or step_left(oracle, taylor, step, end) > 1:
         return Verdict(Finding.NOT_YET, step)
     if not oracle.convex and is_kink(oracle, end):
         return Verdict(Finding.KINK, step)
-    if not oracle.convex and (lower := below_saddle(oracle, taylor, step)) is not None:
+    step.krylov.release()  # two bases would exceed the memory budget
+    if not oracle.convex and (lower := below_saddle(oracle, taylor, step.metric)) is not None:
         return Verdict(Finding.NOT_YET, step, lower, indefinite=True)
     return Verdict(
         _along_flat_directions(oracle, taylor, step), step, end if sum(oracle.slopes(point, end)) < 0 else None
@@ -69,11 +74,12 @@ def _along_flat_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> 
     matters = lambda v: outputs is None or outputs.move(point, v) ** 2 > FADED
     if not matters(way):
         return Finding.MINIMUM
-    if norm(part := flat.coordinates(way)) > 0:
-        krylov = flat_basis(taylor, flat, part)
+    fixed, part = slope_noise(oracle, point) / LOSS_UNITS / MARGIN / tolerance(oracle), flat.coordinates(way)
+    if norm(part) > 0:
+        pure = purified(taylor, step.metric)
+        krylov = flat_basis(taylor, pure, part)
         krylov.grow(lambda: False)
-        fixed = slope_noise(oracle, point) / LOSS_UNITS / MARGIN / tolerance(oracle)
-        way -= flat.expand(part - krylov.weak_part(fixed))
+        way += pure.expand(krylov.weak_part(fixed)) - flat.expand(part)
     if not matters(way):
         return Finding.MINIMUM
     if is_closed_form(oracle):
@@ -81,8 +87,8 @@ def _along_flat_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> 
     rise = oracle.evaluate(point.x - way * (1 - FADED)).loss - point.loss  # the very origin may be out of the domain
     if not rise > FADED * abs(point.loss):
         return Finding.MINIMUM
-    if rise <= MARGIN * dot(way, taylor.hvp(way)):
-        return Finding.UNSETTLED
+    if rise <= MARGIN * dot(way, taylor.hvp(way)):  # so the loss is curved all the way
+        return Finding.UNSETTLED if norm(part) > 0 else Finding.MINIMUM
     if (foot := foot_of_plateau(oracle, point, way, rise)) is None:
         return Finding.MINIMUM
     return Finding.NO_MINIMUM if is_witness(oracle, *foot) else Finding.UNSETTLED

@@ -30,7 +30,7 @@ def tolerance(oracle: Oracle) -> float:
     """On the last step. Products that are coarser than float32 cost as many digits as they lack, up to all."""
     if oracle.eps <= torch.finfo(torch.float64).eps:
         return ACCURACY_DOUBLE / MARGIN
-    return min(max(ACCURACY_SINGLE / MARGIN, MARGIN * oracle.accuracy), 1 / MARGIN)
+    return min(max(ACCURACY_SINGLE / MARGIN, MARGIN**2 * oracle.accuracy), 1 / MARGIN)
 
 
 def is_closed_form(oracle: Oracle) -> bool:
@@ -50,7 +50,9 @@ def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor,
     Where those have no known unit, the loss gives one. The `gain` of s must then be negligible beside it.
     """
     point, allowed, known = taylor.point, tolerance(oracle), oracle.outputs
-    move = parameter_move(oracle, point.x, s if metric.flat is None else s - metric.flat.part(s))
+    move = parameter_move(oracle, point.x, s)
+    if move > allowed and metric.flat is not None:
+        move = min(move, parameter_move(oracle, point.x, s - metric.flat.part(s)))
     if move > allowed and gain <= slope_noise(oracle, point) ** 2 and outputs:  # at x = 0 no step is small beside x
         move *= abs(dot(point.x, taylor.hvp(point.x))) > allowed * abs(point.loss)
     if not is_closed_form(oracle):
@@ -64,10 +66,10 @@ def newton_step(oracle: Oracle, taylor: Taylor) -> NewtonStep:
     if clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
         return step
     amended = _with_weak_directions(oracle, taylor, step)
-    return step if amended is None else _solved(oracle, taylor, amended)
+    return step if amended is None else _solved(oracle, taylor, amended, least_size=1.0)
 
 
-def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> NewtonStep:
+def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner, least_size: float = 0.0) -> NewtonStep:
     """A residual r can hide a decrement of r^2 / (least eigenvalue). The solve is tight when that is no more than the
     decrement of a step as large as the tolerance. If the step is larger anyway, it need only be a good one.
     """
@@ -80,7 +82,7 @@ def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> NewtonSte
         seen = krylov.values[0] / math.sqrt(CONDITION) if krylov.values[0] > 0 and size <= 1 else math.inf
         finest = unit * min(LOSS_UNITS * oracle.eps / metric.damping, CONDITION**-0.5)  # below it, all is rounding
         least = max(min(unit / condition, seen), finest)
-        tight = residual * min(size, 1.0) <= math.sqrt(least) * math.sqrt(decrement)
+        tight = residual * min(max(size, least_size), 1.0) <= math.sqrt(least) * math.sqrt(decrement)
         return tight or clearly_indefinite(krylov, taylor.accuracy, metric.damping)
 
     for _ in range(ROUNDS):
@@ -113,12 +115,14 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
     Columns that are nearly collinear look as flat in a factor as those that are exactly so. Products tell them apart.
     A long step along them may still be the gradient's rounding error, so the loss must bear it out.
     """
-    point, (solve, _, flat, *_), faint = taylor.point, step.metric, slope_noise(oracle, taylor.point)
-    if solve is None or flat is None or not len(flat.reduce(point.grad)):
+    point, solve, faint = taylor.point, step.metric.solve, slope_noise(oracle, taylor.point)
+    if solve is None or step.metric.flat is None:
         return None
-    slope = flat.reduce(point.grad + step.krylov.image(step.krylov.minimise(newton_M(step.krylov))))
-    if not norm(slope) > faint:
+    residual = point.grad + step.krylov.image(step.krylov.minimise(newton_M(step.krylov)))
+    if not norm(step.metric.flat.reduce(residual)) > faint:
         return None
+    flat = purified(taylor, step.metric)
+    slope = flat.reduce(residual)
     least, krylov = (LOSS_UNITS * oracle.eps) ** 2, flat_basis(taylor, flat, slope)
     krylov.grow(lambda: krylov.newton(least)[1] <= faint)
     root = krylov.inverse_root(least, faint)
@@ -130,7 +134,17 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
         end = oracle.evaluate(point.x + d * min(1.0, abs(point.loss) / MARGIN / -first or 1.0))
         if not point.loss - end.loss > max(-dot(point.grad, end.x - point.x) / MARGIN, loss_noise(oracle, point)):
             return None
-    return step.metric._replace(solve=lambda v: solve(v) + weak(flat.reduce(v)))
+    return step.metric._replace(solve=lambda v: solve(v) + weak(flat.reduce(v)), trusted=False)
+
+
+def purified(taylor: Taylor, metric: Preconditioner) -> Flat:
+    """The flat directions, less what a factor's rounding has mixed in of the others, whose curvature would hide theirs."""
+    flat, solve = metric.flat, metric.solve
+    assert flat is not None and solve is not None
+    if not metric.whole:
+        return flat
+    expand = lambda c: (v := flat.expand(c)) - solve(taylor.hvp(v))
+    return flat._replace(reduce=lambda v: flat.reduce(v - taylor.hvp(solve(v))), expand=expand)
 
 
 def flat_basis(taylor: Taylor, flat: Flat, start: Tensor) -> Lanczos:

@@ -2,10 +2,11 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ...protocol import Oracle, Point, Taylor, dot
-from ..line_search import MAX_TRIALS, VISIBLE
+from ..line_search import MAX_TRIALS
 from ..rounding import loss_noise
 from .newton import MARGIN, NewtonStep, step_size, tolerance
 
@@ -16,26 +17,33 @@ FADED = 1e-3  # share of the first slope that may be left beyond, from the error
 
 def falls_without_bound(oracle: Oracle, point: Point) -> bool:
     """Whether a loss below zero keeps a good share of its mean slope along x, and keeps it far beyond."""
+    if point.loss < -math.sqrt(torch.finfo(point.x.dtype).max):  # the squares of its slopes are about to overflow
+        return True
     if not (oracle.consistent and 0 < -point.loss < -MARGIN * dot(point.grad, point.x) and oracle.is_open(point.x)):
         return False
     return oracle.evaluate(point.x * FARTHER).loss < 2 * point.loss
 
 
-def has_witness(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> bool:
-    """Whether Newton's step is a direction along which the loss falls for ever, with all else settled.
+def unsettled_part(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> Tensor | None:
+    """Newton's step without the parameters that it hardly moves, if those are all settled.
 
-    The parameters that it hardly moves are left out of the direction, since their errors would hide that. Where the
-    whole loss is fading, nothing else is left to settle, and x itself may be such a direction.
+    Their errors would hide what the others do, when those have next to no share in the loss.
     """
-    point, outputs = taylor.point, oracle.outputs
-    free = True if outputs is None else outputs.ridge == 0
-    d = step.s * (step.s.abs() > tolerance(oracle) * point.x.abs()) * free
-    if step_size(oracle, taylor, step.metric, step.s - d, 0.0, outputs=True) <= 1 and is_witness(oracle, point, d):
+    d = step.s * (step.s.abs() > tolerance(oracle) * taylor.point.x.abs())
+    for part in [d] if oracle.outputs is None else [d * (oracle.outputs.ridge == 0), d]:
+        if bool(part.any()) and step_size(oracle, taylor, step.metric, step.s - part, 0.0, outputs=True) <= 1:
+            return part
+    return None
+
+
+def has_witness(oracle: Oracle, point: Point, unsettled: Tensor | None) -> bool:
+    """Whether the loss falls for ever along the unsettled part of Newton's step. Or along x itself, if the whole loss is
+    fading, so that nothing else is left to settle.
+    """
+    if unsettled is not None and is_witness(oracle, point, unsettled):
         return True
     slope = dot(point.grad, point.x)
-    if not (0 < point.loss <= VISIBLE * step.decrement and slope < 0):
-        return False
-    return is_witness(oracle, point, point.x * (point.loss / -slope))
+    return 0 <= point.loss <= -slope and is_witness(oracle, point, point.x * (point.loss / -slope if point.loss else 1))
 
 
 def is_witness(oracle: Oracle, point: Point, d: Tensor) -> bool:

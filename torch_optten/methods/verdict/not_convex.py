@@ -4,11 +4,11 @@ import math
 
 import torch
 
-from ...protocol import Oracle, Point, Taylor, dot, norm
+from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
 from ...subproblem.lanczos import Lanczos
 from ..line_search import MAX_GROWTH, LineSearch
 from ..rounding import clearly_indefinite
-from .newton import MARGIN, NewtonStep, tolerance
+from .newton import MARGIN, tolerance
 
 SADDLE_PRODUCTS = 20
 SADDLE_LENGTHS = 10  # steps tried, from the size of x down to a millionth of it
@@ -27,15 +27,14 @@ def is_kink(oracle: Oracle, point: Point) -> bool:
     return far.finite and far.grad_norm > 0 and last - first < -MARGIN * first
 
 
-def below_saddle(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> Point | None:
+def below_saddle(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Point | None:
     """A lower point along negative curvature outside the gradient's Krylov space."""
     point, limit = taylor.point, min(SADDLE_PRODUCTS, taylor.max_products(2) - 1)
-    step.krylov.release()  # two bases would exceed the memory budget
     if limit < 1 or taylor.is_convex():
         return None
-    krylov = Lanczos(taylor.hvp, torch.zeros_like(point.x), limit, step.metric.solve)
+    krylov = Lanczos(taylor.hvp, torch.zeros_like(point.x), limit, metric.solve)
     krylov.grow(lambda: False)
-    if not clearly_indefinite(krylov, taylor.accuracy, step.metric.damping):
+    if not clearly_indefinite(krylov, taylor.accuracy, metric.damping):
         return None
     direction, line = krylov.step(krylov.minimise(-krylov.values[0])), LineSearch(oracle, point)
     direction *= math.copysign(max(1.0, norm(point.x)) / norm(direction), -dot(direction, point.grad))
