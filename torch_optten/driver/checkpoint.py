@@ -31,9 +31,10 @@ DISTRIBUTED_CHECKPOINT = (
 )
 
 
-def counters(solver: Solver) -> dict[str, int]:
+def counters(solver: Solver) -> dict[str, float]:
     """LBFGS's own. An idle step of LBFGS adds 1 or 0 to n_iter, and loops wait for either, so ours add each in turn."""
-    return {"n_iter": solver.iterations + (solver.idle_steps + 1) // 2, "func_evals": solver.counts.closure_calls}
+    counts = {"n_iter": solver.iterations + (solver.idle_steps + 1) // 2, "func_evals": solver.counts.closure_calls}
+    return counts | ({} if solver.method is None else {"prev_loss": solver.method.state.x_f.loss})
 
 
 def visible(solver: Solver, parameters: Parameters) -> dict[Tensor, dict[str, Any]]:
