@@ -2,6 +2,7 @@
 
 import abc
 import importlib
+import itertools
 import math
 import os
 from typing import Any, TypeVar
@@ -27,6 +28,8 @@ TAGS = {  # of the record's fields
     "work/closure_calls": "closure_calls",
 }
 LAYOUT = {"A-HPE": {"beta and its schedule": ["Multiline", ["method/beta", "method/schedule"]]}}
+HEADING = "| setting | value |"  # the first thing that a monitor writes, by which its files are known
+LEADING_EVENTS = 4  # the file's version, two marks of a restart, and that heading
 LARGEST = torch.finfo(torch.float32).max  # event files hold float32
 
 
@@ -85,14 +88,17 @@ class TensorBoardMonitor(_Monitor):
     def _show(self, record: Record) -> None:
         solver = self._opt if isinstance(self._opt, Solver) else self._opt._solver
         assert solver.method is not None
-        if self._writer is None:
-            self._writer = self._open(self._log_dir)
         rewound = record.iteration <= self._latest  # an earlier state was loaded
         resumed = not self._latest and record.iteration > 1
-        if self._log_dir is not None and (rewound or resumed):
+        ours = self._log_dir is not None and (rewound or not self._latest) and _holds_only_monitors(self._log_dir)
+        if self._writer is None:
+            self._writer = self._open(self._log_dir)
+        if ours and (rewound or resumed):
             self._discard_from(record.iteration)
         if not self._latest:
             self._begin(record, vars(solver.method.settings))
+            if ours:  # a run has one layout, and the user may have their own
+                self._writer.add_custom_scalars(LAYOUT)
         values = {tag: getattr(record, field) for tag, field in TAGS.items()} | {"work/seconds": solver.seconds}
         radius = self._radius or solver.method.settings.radius
         if radius is not None:
@@ -104,7 +110,7 @@ class TensorBoardMonitor(_Monitor):
         self._writer.flush()  # so that nothing is lost, however the run ends
 
     def _discard_from(self, iteration: int) -> None:
-        """After a resume, points that an interrupted run wrote beyond its checkpoint give way."""
+        """After a resume, points that an interrupted run wrote beyond its checkpoint give way. So would any others."""
         events = _needed("tensorboard.compat.proto.event_pb2", "tensorboard")
         for _ in range(2):  # TensorBoard's Python loader ignores the first start that it sees in a folder
             start = events.Event(session_log=events.SessionLog(status=events.SessionLog.START))
@@ -115,8 +121,7 @@ class TensorBoardMonitor(_Monitor):
             group = self._opt.param_groups[0]
             settings = {"optimizer": type(self._opt).__name__} | {name: group.get(name) for name in self._opt.defaults}
         rows = [f"| {name} | {value} |" for name, value in settings.items()]
-        self._writer.add_text("settings", "\n".join(["| setting | value |", "|---|---|", *rows]), record.iteration)
-        self._writer.add_custom_scalars(LAYOUT)
+        self._writer.add_text("settings", "\n".join([HEADING, "|---|---|", *rows]), record.iteration)
 
 
 class ProgressBar(_Monitor):
@@ -138,6 +143,18 @@ class ProgressBar(_Monitor):
             self._bar = self._tqdm(**{"initial": record.iteration - 1, "postfix": figures} | self._options)
         self._bar.set_postfix(figures, refresh=False)
         self._bar.update()
+
+
+def _holds_only_monitors(folder: str) -> bool:
+    """Whether monitors wrote all its event files. An empty one may belong to a writer that is still open."""
+    loaders = _needed("tensorboard.backend.event_processing.event_file_loader", "tensorboard")
+    files = _needed("tensorboard.compat", "tensorboard").tf.io.gfile
+
+    def is_ours(name: str) -> bool:
+        events = loaders.RawEventFileLoader(f"{folder.rstrip('/')}/{os.path.basename(name)}").Load()
+        return any(HEADING.encode() in event for event in itertools.islice(events, LEADING_EVENTS))
+
+    return not files.exists(folder) or all(is_ours(name) for name in files.listdir(folder) if "tfevents" in name)
 
 
 def _needed(module: str, package: str) -> Any:
