@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -166,11 +167,13 @@ class Ranks:
         if not distributed():
             yield
             return
-        own = {id(p) for p in parameters}
+        own, thread = {id(p) for p in parameters}, threading.get_ident()
         ours: dict[int, bool] = {}  # for each wrapper seen, whether it holds some of the parameters
         with contextlib.ExitStack() as stack:
 
             def hook(module: torch.nn.Module, _: Any) -> None:
+                if threading.get_ident() != thread:  # the hook is on every module of the process
+                    return
                 wrapper = module if isinstance(module, DistributedDataParallel) else _calling_wrapper()
                 if wrapper is None:
                     return

@@ -16,8 +16,9 @@ from torch import Tensor
 
 from ..protocol import Counts, OutOfEvaluations, Phase, Point
 from ..ranks import Ranks
-from .eager import EAGER
-from .graphs import leads_to
+from .anomalies import Anomalies
+from .eager import eagerly
+from .graphs import free, leads_to
 from .parameters import Parameters
 from .randomness import Randomness
 from .recorder import Recorder
@@ -61,6 +62,8 @@ class ClosureRunner:
         self._origin: Tensor | None = None  # the first run's point
         self._batches = 0  # and its backward calls, until they are checked
         self._unseen: set[Any] = set()  # graph nodes that the recorded run used, and was not seen to make
+        self._retained: list[Any] = []  # the latest run's graphs, if they were kept for products
+        self.anomalies = Anomalies()
         kind, self._grad_enabled = parameters.home.type, torch.is_grad_enabled()
         self._autocast = torch.get_autocast_dtype(kind) if parameters.autocasting() else None
 
@@ -80,7 +83,7 @@ class ClosureRunner:
         self._count()
         if self._autocast is not None:
             torch.clear_autocast_cache()
-        with EAGER, torch.enable_grad():
+        with eagerly(), torch.enable_grad():
             returned = self._closure()
             if all(p.grad is None for p in tensors) and self._is_loss(returned, check=True) and returned.numel() == 1:
                 returned.backward()
@@ -125,6 +128,11 @@ class ClosureRunner:
         self.latest = run
         return run
 
+    def free_graphs(self) -> None:
+        """Otherwise a loss that the user keeps would keep all its activations."""
+        free(self._retained)
+        self._retained = []
+
     def _count(self) -> None:
         self.calls += 1
         self._counts.closure_calls += 1
@@ -134,10 +142,13 @@ class ClosureRunner:
     ) -> tuple[Run, int]:
         """The run, and how many losses it backwarded."""
         parameters, self.latest = self.parameters, None
+        self.free_graphs()
         parameters.load(x)
         parameters.clear_grad()
         origin = None if self.let_ddp_reduce else self._origin
+        visit = visit and functools.partial(self._visit, visit)
         watcher = Watcher(parameters, self.randomness, recorder, visit, keep_graph, origin, self._unseen)
+        self._retained = watcher.retained
         with self._surroundings():
             with watcher:
                 returned = self._closure()
@@ -162,6 +173,10 @@ class ClosureRunner:
         point = Point.at(after if edited else x, loss, parameters.read_grad(), edited=edited)
         run = Run(point, returned, skipped, wrote_grad, reached, watcher.hooks.masks, accumulates, reported == loss)
         return run, len(watcher.losses)
+
+    def _visit(self, visit: Visitor, loss: Tensor) -> None:
+        with self.anomalies.own_work():
+            visit(loss)
 
     def _is_loss(self, returned: Any, check: bool) -> bool:
         """Whether it can be backwarded; with `check`, to the parameters."""
@@ -207,10 +222,16 @@ class ClosureRunner:
         self._batches = 0
 
     @contextlib.contextmanager
-    def as_caller(self, grad_enabled: bool = False) -> Iterator[None]:
-        """The autocast that `step` was called under, and its grad mode unless `grad_enabled`."""
+    def as_caller(self) -> Iterator[None]:
+        """For the user's hooks, which run as the code around `step` does."""
+        with self._as_caller(grad_enabled=False), self.randomness.lent():
+            yield
+
+    @contextlib.contextmanager
+    def _as_caller(self, grad_enabled: bool) -> Iterator[None]:
+        """The autocast and anomaly detection that `step` was called under, and its grad mode unless `grad_enabled`."""
         torch.clear_autocast_cache()  # it would keep casts of the parameters' old values
-        with torch.set_grad_enabled(grad_enabled or self._grad_enabled):
+        with torch.set_grad_enabled(grad_enabled or self._grad_enabled), self.anomalies.users_code():
             if self._autocast is None:
                 yield
             else:
@@ -221,7 +242,7 @@ class ClosureRunner:
     def _surroundings(self) -> Iterator[None]:
         """The caller's autocast, gradients on, the step's random state, and eager code that can be watched."""
         ddp = self.ranks.watching(self.parameters.tensors, self.let_ddp_reduce)
-        with self.as_caller(grad_enabled=True), self.randomness.run(), EAGER, ddp:
+        with self._as_caller(grad_enabled=True), self.randomness.run(), eagerly(), ddp:
             yield
 
 

@@ -1,15 +1,17 @@
-"""The two settings of the whole process that hold while a closure runs, in however many threads."""
+"""Makes the code of a closure eager, so that it can be watched. Other threads go on as they were."""
 
 import contextlib
 import functools
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import nn
-from torch.overrides import TorchFunctionMode, _get_current_function_mode, _pop_mode_temporarily
+from torch.overrides import TorchFunctionMode
 
+from . import internals
 from .tape import tensors_in
 
 # Under any TorchFunctionMode these leave their inference path, which gives other values at padded positions.
@@ -20,47 +22,72 @@ class Observer(TorchFunctionMode):
     """A mode that must change no result."""
 
 
-def _unobserved(forward: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(forward)
-    def wrapper(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
-        if not module.training and isinstance(_get_current_function_mode(), Observer):  # type: ignore[no-untyped-call]
-            with _pop_mode_temporarily():
-                inputs = [*tensors_in([args, list(kwargs.values())]), *module.parameters()]
-                if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
-                    return forward(module, *args, **kwargs)
-        return forward(module, *args, **kwargs)
+class _Stance:
+    """To a closure's thread it says that torch.compile is off. Any other thread sees the stance that it replaced."""
 
-    return wrapper
+    def __init__(self, replaced: Any) -> None:
+        self.replaced = replaced
+
+    def __getattr__(self, name: str) -> Any:
+        return "force_eager" if name == "stance" and internals.thread_is_marked() else getattr(self.replaced, name)
 
 
-class _Eager:
-    """Compiled code runs eagerly, so that it can be watched, and frozen transformers run unwatched.
+class _Forward:
+    """In a closure's thread, a frozen module runs unwatched. Any other thread gets the very `forward` it replaced."""
 
-    The first closure to enter makes the changes, and the last to leave undoes them.
-    """
+    def __init__(self, replaced: Callable[..., Any]) -> None:
+        self.replaced = replaced
+
+        @functools.wraps(replaced)
+        def unobserved(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+            if not module.training and isinstance(internals.current_function_mode(), Observer):
+                with internals.without_function_mode():
+                    inputs = [*tensors_in([args, list(kwargs.values())]), *module.parameters()]
+                    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
+                        return replaced(module, *args, **kwargs)
+            return replaced(module, *args, **kwargs)
+
+        self._unobserved = unobserved
+
+    def __get__(self, module: nn.Module | None, kind: type | None = None) -> Any:
+        return (self._unobserved if internals.thread_is_marked() else self.replaced).__get__(module, kind)
+
+
+_stand_in = functools.lru_cache(maxsize=2 * len(MODE_SENSITIVE))(_Forward)
+
+
+class _StandIns:
+    """The first closure to enter installs them. The last to leave removes those that nobody has replaced since."""
 
     def __init__(self) -> None:
         self._lock, self._inside = threading.Lock(), 0
-        self._stance = contextlib.ExitStack()
-        self._forwards: dict[Any, tuple[Any, Any]] = dict.fromkeys(MODE_SENSITIVE, (None, None))  # torch's, and ours
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._inside == 0:
-                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
-                for kind, (original, _) in self._forwards.items():
-                    if kind.forward is not original:
-                        self._forwards[kind] = (kind.forward, _unobserved(kind.forward))
-                    kind.forward = self._forwards[kind][1]
+            if not isinstance(stance := internals.current_stance(), _Stance):
+                internals.swap_stance(_Stance(stance))
+            for kind in MODE_SENSITIVE:
+                if not isinstance(forward := vars(kind)["forward"], _Forward):
+                    kind.forward = _stand_in(forward)  # type: ignore[method-assign, assignment]
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
-            if self._inside == 0:
-                for kind, (original, _wrapper) in self._forwards.items():
-                    kind.forward = original
-                self._stance.close()
+            if self._inside:
+                return
+            for kind in MODE_SENSITIVE:
+                if isinstance(forward := vars(kind)["forward"], _Forward):
+                    kind.forward = forward.replaced  # type: ignore[method-assign]
+            if isinstance(stance := internals.current_stance(), _Stance):
+                internals.swap_stance(stance.replaced)
 
 
-EAGER = _Eager()
+_by_process: dict[int, _StandIns] = {}  # a forked child inherits neither a held lock nor its parent's count
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    process = os.getpid()
+    with _by_process.get(process) or _by_process.setdefault(process, _StandIns()), internals.marking_thread():
+        yield

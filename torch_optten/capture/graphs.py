@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from .internals import free_saved_tensors
+
 MAX_GRAPH_NODES = 1_000_000
 
 
@@ -30,3 +32,12 @@ def leads_to(start: Any, wanted: Callable[[Any], bool], dead_ends: set[Any]) -> 
         stack.extend(child for child, _ in node.next_functions)
     dead_ends |= seen
     return False
+
+
+def free(roots: list[Any]) -> None:
+    """Drop the tensors that the graph below these nodes has saved, as its backward would have done."""
+    seen: set[Any] = set()
+    for root in roots:
+        leads_to(root, lambda _: False, seen)
+    for node in seen:
+        free_saved_tensors(node)

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Hooks = dict[int, Callable[[Tensor], Any]]  # where torch keeps those of one tensor
+from .internals import Hooks, accumulation_hooks, gradient_hooks, version
+
 FAINT_POWER = 0.8  # of the least normal number: far below any gradient, and still not flushed to zero
 
 
@@ -43,8 +44,8 @@ class HookCheck:
 
     def notice(self, tensor: Tensor) -> None:
         """The closure has put a hook on `tensor`."""
-        if tensor.grad_fn is not None:
-            self._inner[id(tensor._backward_hooks)] = tensor._backward_hooks  # type: ignore[assignment]
+        if tensor.grad_fn is not None and (hooks := gradient_hooks(tensor)) is not None:
+            self._inner[id(hooks)] = hooks
 
     @contextlib.contextmanager
     def during_backward(self, parameters: Iterable[Tensor]) -> Iterator[None]:
@@ -52,8 +53,8 @@ class HookCheck:
         self.nodes.clear()
         tables: list[tuple[Any, Any, int | None]] = [(hooks, self._on_gradient, None) for hooks in self._inner.values()]
         for i, p in enumerate(parameters):
-            tables.append((p._backward_hooks, self._on_gradient, i))
-            tables.append((p._post_accumulate_grad_hooks, self._on_parameter, i))
+            tables.append((gradient_hooks(p), self._on_gradient, i))
+            tables.append((accumulation_hooks(p), self._on_parameter, i))
         swapped = []
         for hooks, check, position in tables:
             for key, hook in list(hooks.items()) if hooks else ():
@@ -110,10 +111,10 @@ def _compared(hook: Callable[[Tensor], Any], grad: Tensor) -> tuple[Any, Tensor,
 
     One that writes the values which it was given may be masking zeros, so it is asked again without them.
     """
-    before, version = grad.detach().to_dense().clone(), grad._version
+    before, writes = grad.detach().to_dense().clone(), version(grad)
     result = hook(grad)
     after = result if isinstance(result, Tensor) else grad
-    wrote = after is not grad or grad._version != version
+    wrote = after is not grad or version(grad) != writes
     if wrote and grad.layout is torch.strided and has_zeros(before) and torch.equal(after, before):
         probe = before.masked_fill_(before == 0, faint(before.dtype)).clone()
         after = probe if (again := hook(probe)) is None else again

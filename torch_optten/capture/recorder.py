@@ -42,6 +42,7 @@ class Recorder:
             self._assign(p)
         self._tape = Tape([], [])
         self._constants: dict[tuple[int, int], int] = {}
+        self._aliases: dict[int, Tensor] = {}  # one for each constant, so that a repeated expression is recognised
         self._bytes = 0
         self._foreign: set[Any] = set()  # graph nodes known not to lead to the parameters
         self.unseen: set[Any] = set()  # graph nodes of tensors that came from the parameters by an unknown route
@@ -101,6 +102,7 @@ class Recorder:
             tape, self._tape = self._tape.pruned(), Tape([], [])
             self._slots = {key: entry for key, entry in self._slots.items() if key in self._own}
             self._constants.clear()
+            self._aliases.clear()
             self._foreign.clear()
             self._spill(tape)
 
@@ -175,6 +177,11 @@ class Recorder:
         key = (tensor.data_ptr() if tensor.layout is torch.strided else id(tensor), size)
         self._bytes += size - self._constants.get(key, 0)
         self._constants[key] = size
+        if tensor.layout is torch.strided:  # torch cannot swap a frozen parameter that a graph or a view refers to
+            alias = self._aliases.get(id(tensor))
+            if alias is None or not _same_view(alias, tensor):
+                alias = self._aliases[id(tensor)] = tensor.detach()
+            tensor = alias
         tensor = tensor.detach() if tensor.requires_grad else tensor
         return tensor.cpu() if self._parameters.offloaded else tensor
 
@@ -183,6 +190,17 @@ def _on_cpu(argument: Any, home: torch.device) -> Any:
     """An argument that names the parameters' device names the CPU, where the tape of offloaded parameters runs."""
     names_home = isinstance(argument, torch.device | str) and str(argument).partition(":")[0] == home.type
     return torch.device("cpu") if names_home else argument
+
+
+def _same_view(a: Tensor, b: Tensor) -> bool:
+    alike = (a.dtype, a.shape, a.stride(), a.is_conj(), a.is_neg()) == (
+        b.dtype,
+        b.shape,
+        b.stride(),
+        b.is_conj(),
+        b.is_neg(),
+    )
+    return alike and a.data_ptr() == b.data_ptr() and a.device == b.device
 
 
 def _storage(tensor: Tensor) -> int | None:

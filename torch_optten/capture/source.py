@@ -21,6 +21,16 @@ def user_line() -> str:
     return ""
 
 
+def called_from(module: str) -> bool:
+    """Whether code of that module is on this thread's stack."""
+    frame: FrameType | None = sys._getframe(1)
+    for _ in range(MAX_FRAMES):
+        if frame is None or frame.f_globals.get("__name__") == module:
+            return frame is not None
+        frame = frame.f_back
+    return False
+
+
 @functools.lru_cache(maxsize=1024)
 def _file_name(module: str | None, path: str) -> str:
     return "" if str(module).partition(".")[0] in LIBRARIES else os.path.basename(path)

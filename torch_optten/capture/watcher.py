@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .draws import DRAWS
 from .eager import Observer
 from .graphs import StaleGraph, leads_to
 from .hooks import HookCheck, has_zeros, marked, unmarked
+from .internals import version
 from .parameters import Parameters
 from .randomness import Randomness
 from .recorder import Recorder
@@ -41,6 +43,7 @@ class Watcher(Observer):
         self._visit, self._keep_graph, self._earlier = visit, keep_graph, earlier
         self._moved = functools.partial(_moved, parameters, origin)
         self.hooks = HookCheck(self._moved)
+        self.retained: list[Any] = []  # the roots of graphs that are kept for us, and not at the user's request
         self.losses: list[float] = []
         self.unrelated: list[float] = []  # losses whose backward reached none of the parameters
         self.backwarded = False  # to the parameters
@@ -58,12 +61,18 @@ class Watcher(Observer):
             return func(*args)
         if kwargs.get("generator") is not None:
             self._randomness.notice(kwargs["generator"])
-        result = func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
+        if getattr(func, "__name__", "").strip("_") in DRAWS:
+            with self._randomness.drawing(args, kwargs):
+                return self._call(func, args, kwargs)
+        result = self._call(func, args, kwargs)
         if func is Tensor.register_hook:
             self.hooks.notice(args[0])
         elif type(func) is METHOD_WRAPPER and func == GET_NODE and result is not None:
             self.hooks.nodes.append(result)
         return result
+
+    def _call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
 
     def backward(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         tensors = self._parameters.tensors
@@ -81,10 +90,12 @@ class Watcher(Observer):
             if self._visit is not None and root.requires_grad and any(served):
                 with torch.enable_grad():
                     self._visit(weight * root.sum())
-        before = [(p.grad, p.grad is not None and p.grad._version) for p in tensors]
+        before = [(p.grad, p.grad is not None and version(p.grad)) for p in tensors]
+        if self._keep_graph and not (kwargs.get("retain_graph") or kwargs.get("create_graph")):
+            self.retained += [root.grad_fn for root in roots]
         self._differentiate(func, args, {**kwargs, "retain_graph": True} if self._keep_graph else kwargs, roots)
         values = [weight * (root if root.dim() == 0 else root.detach().sum()).item() for root, weight in parts]
-        if all(p.grad is g and (g is None or g._version == n) for p, (g, n) in zip(tensors, before, strict=True)):
+        if all(p.grad is g and (g is None or version(g) == n) for p, (g, n) in zip(tensors, before, strict=True)):
             self.unrelated += values
             return
         self.wrote_grad |= None in weights or not all(served) or self.hooks.wrote_grad

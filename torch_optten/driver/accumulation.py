@@ -1,7 +1,6 @@
 """Notices gradients that were accumulated for a step. The step clears them, so it must say so."""
 
 import warnings
-import weakref
 
 import torch
 from torch import Tensor
@@ -17,14 +16,14 @@ class Accumulation:
 
     def __init__(self) -> None:
         self.cleared = False  # zero_grad was called since the latest step
-        self._left: list[weakref.ref[Tensor]] = []  # the gradients after the latest step
+        self._left: list[Tensor] = []  # the gradients after the latest step; a weak reference would stop Module.to
         self._warned = False
 
     def pending(self, grads: list[Tensor | None]) -> bool:
         """Whether these gradients were built up from nothing since the latest step."""
         if self._warned or all(grad is None for grad in grads):
             return False
-        left = {id(reference()) for reference in self._left}
+        left = set(map(id, self._left))
         return self.cleared or (bool(left) and not any(grad is not None and id(grad) in left for grad in grads))
 
     def check(self, parameters: Parameters, grads: list[Tensor | None], opening: Run) -> None:
@@ -42,4 +41,4 @@ class Accumulation:
 
     def step_ended(self, parameters: Parameters) -> None:
         self.cleared = False
-        self._left = [weakref.ref(grad) for p in parameters.tensors if (grad := p.grad) is not None]
+        self._left = [grad for p in parameters.tensors if (grad := p.grad) is not None]

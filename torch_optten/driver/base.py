@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from ..capture.closure import Closure, ClosureRunner
+from ..capture.internals import never_compiled
 from ..capture.parameters import Parameters, check_parameter
 from ..engines.selection import EngineMemory, EngineSelector, Kept
 from ..matrices.layouts import Layouts
@@ -52,7 +53,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         """Raises if the options do not suit it."""
         return self._methods[0]
 
-    @torch._disable_dynamo  # as torch's own optimizers mark what must not be traced
+    @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Take up to `max_iter` outer iterations. Returns what the closure returned before them.
 
@@ -71,7 +72,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             _check_bounds(self.param_groups, kind)
         if self._started():
             return self._step(closure, kind, given, self._parameters)
-        first = next((p for p in self._tensors() if p.requires_grad), None)
+        first = next(iter(self._params), None)
         if first is not None:
             self.state[first].update(checkpoint.counters(self._solver))  # a closure may read them
         try:
@@ -99,8 +100,11 @@ class ClosureOptimizer(torch.optim.Optimizer):
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
             self._structure, self._kinks = selector.terms or self._structure, selector.kinks.others
+            first = self.state.get(parameters.tensors[0], {})  # programs hold on to this one, which LBFGS updates
             self.state.clear()
             self.state.update(checkpoint.visible(solver, parameters))
+            first.update(self.state[parameters.tensors[0]])
+            self.state[parameters.tensors[0]] = first
 
         kinds = (kind, BoundedMethod) if selector.may_constrain else (kind,)
         same = previous is not None and parameters.same_as(previous) and type(solver.method) in kinds
@@ -118,6 +122,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._accumulation.cleared = True
         super().zero_grad(set_to_none)
+
+    @property
+    def _params(self) -> list[Tensor]:
+        """LBFGS keeps its counters in `state[_params[0]]`, and programs read them there. Frozen tensors have none."""
+        trainable = lambda p: p.requires_grad and (is_lazy(p) or p.numel() > 0)
+        return [p for p in self._tensors() if trainable(p) or self.state.get(p)]
 
     @property
     def status(self) -> Status:
@@ -178,7 +188,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Our part is added by a hook that runs before the user's, so that theirs see all of it."""
-        with self.register_state_dict_post_hook(lambda _, state: state | {checkpoint.KEY: self._dump()}, prepend=True):
+
+        def complete(_: Any, state: dict[str, Any]) -> dict[str, Any]:
+            entries = {key: dict(entry) for key, entry in state["state"].items()}  # later steps update the originals
+            return state | {"state": entries, checkpoint.KEY: self._dump()}
+
+        with self.register_state_dict_post_hook(complete, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

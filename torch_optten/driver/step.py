@@ -28,7 +28,7 @@ LEAST_CALLS_TAPE = 2  # the opening and the closing run
 LEAST_CALLS_OTHERWISE = 4  # and one for a product, one for a trial point
 UNREPEATABLE = (
     "the closure gave two different results at one point; it may draw from a generator of its own, such as "
-    "numpy.random.default_rng, or take a new batch in each call"
+    "numpy.random.default_rng, or from one that other threads may be using, or take a new batch in each call"
 )
 
 
@@ -68,7 +68,9 @@ class Step:
                     return returned
                 results.append(returned)
             with contextlib.ExitStack() as stack:
+                stack.callback(self.runner.free_graphs)
                 stack.enter_context(torch.no_grad())
+                stack.enter_context(self.runner.anomalies.own_work())
                 if parameters.autocasting():  # the closure gets it back
                     stack.enter_context(torch.autocast(parameters.home.type, enabled=False))
                 results.append(self._watched(start, grads, solver.iterations + max_iter))

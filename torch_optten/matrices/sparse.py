@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import mmap
+import re
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
@@ -17,6 +20,7 @@ from . import cost
 from .matrix import CHUNK, Matrix, mkl_on_amd, reciprocal
 
 OVERREAD = 256  # bytes; MKL's AVX-512 kernels load whole registers past the end of an array
+NOTICES = re.compile("Sparse (CSR tensor support is in beta|invariant checks)|The given NumPy array is not writable")
 
 
 class Sparse(Matrix):
@@ -88,8 +92,7 @@ class _Csr:
         index = np.int32 if max(A.nnz, *A.shape) < 2**31 else np.int64  # MKL would convert wider ones every time
         parts = A.indptr.astype(index, copy=False), A.indices.astype(index, copy=False)
         crow, col, data = (shared_tensor(_guarded(part)) for part in (*parts, A.data if values is None else values))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks)")
+        with _without_notices():
             self._A = torch.sparse_csr_tensor(crow, col, data, A.shape, device=device, check_invariants=False)
         # On Intel processors, MKL's matrix kernel beats its vector kernel in float64 even for one vector.
         self._vector_kernel = data.dtype is not torch.float64 or device.type != "cpu" or mkl_on_amd()
@@ -160,6 +163,18 @@ def shared_tensor(array: np.ndarray) -> Tensor:
     """A tensor on the array's memory. It may be read-only: nothing here writes to the data."""
     if array.flags.writeable:
         return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+    with _without_notices():
         return torch.from_numpy(array)
+
+
+@contextlib.contextmanager
+def _without_notices() -> Iterator[None]:
+    """warnings.catch_warnings would put back an old list of filters under other threads, and make warnings repeat."""
+    filters: Any = warnings.filters
+    entry = ("ignore", NOTICES, UserWarning, re.compile(re.escape(__name__)), 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # another thread has reset the filters
+            filters.remove(entry)

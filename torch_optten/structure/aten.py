@@ -5,13 +5,14 @@ one. Otherwise it stays as it was written, with "()" after its name, and nothing
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..capture.internals import DispatchMode, arguments
 from ..capture.tape import Node, Slot, Tape, mapped, tensors_in
 from .rules import RULES
 
@@ -59,7 +60,7 @@ def to_aten(tape: Tape, values: list[Tensor]) -> AtenTape:
         return _Rewriter(values, skip_products=False).rewritten(tape)
 
 
-class _Rewriter(TorchDispatchMode):
+class _Rewriter(DispatchMode):
     def __init__(self, values: list[Tensor], skip_products: bool) -> None:
         super().__init__()
         self._tape, self._skip_products = AtenTape([], [], []), skip_products
@@ -118,7 +119,7 @@ class _Rewriter(TorchDispatchMode):
             return func(*args, **kwargs)
         if not name.endswith("_"):
             return self._call(func, *args, **kwargs)
-        pure = getattr(getattr(aten, name[:-1], None), func._overloadname, None)
+        pure = _out_of_place(func)
         if pure is None or not isinstance(args[0], Tensor) or id(args[0]) in self._views:
             self._known = False
             return func(*args, **kwargs)
@@ -192,6 +193,14 @@ class _Rewriter(TorchDispatchMode):
         self._slots[id(tensor)] = (tensor, len(self._tape.specs))
         self._tape.specs.append(Spec(tensor.shape, tensor.dtype))
         return len(self._tape.specs) - 1
+
+
+@functools.cache
+def _out_of_place(func: Any) -> Any:
+    """The overload with the same arguments. Its name can mislead: the base of `pow.Scalar` is the number."""
+    packet, wanted = getattr(aten, func.overloadpacket.__name__[:-1], None), list(arguments(func).values())
+    overloads = [] if packet is None else [getattr(packet, name) for name in packet.overloads()]
+    return next((other for other in overloads if list(arguments(other).values()) == wanted), None)
 
 
 def _is_continuous(dtype: torch.dtype) -> bool:
