@@ -8,13 +8,17 @@ from torch import Tensor
 from ..constraints import Box
 from ..protocol import probe_vector
 from .parameters import Parameters
+from .placement import placed
 from .tape import Tape
 
 PROBE_SIZES = (1e-9, 1e-6, 1e-3, 1.0, 1e3)  # distances from zero and from the bounds at which the edits are tried
 
 
 def read_clamps(edits: list[Tape], parameters: Parameters) -> Box | None:
-    """Each tape ends in an operation that writes to a parameter. They are replayed on copies, never the closure."""
+    """Each tape ends in an operation that writes to a parameter. They are replayed on copies, never the closure.
+
+    The copies are on the CPU. It raises for a value that the closure would never hold, where a GPU may assert.
+    """
 
     def edited(x: Tensor) -> Tensor:
         copies = [torch.empty_like(p, device=x.device) for p in parameters.tensors]
@@ -28,6 +32,8 @@ def read_clamps(edits: list[Tape], parameters: Parameters) -> Box | None:
 
     if not edits or any(tape.gap() for tape in edits) or any(p.is_complex() for p in parameters.tensors):
         return None
+    device, parameters = parameters.device, Parameters(parameters.tensors, device="cpu")
+    edits = [placed(tape, parameters.device, math.inf) for tape in edits]
     far = parameters.zeros().fill_(torch.finfo(torch.float32).max)
     try:
         with torch.no_grad():
@@ -41,4 +47,5 @@ def read_clamps(edits: list[Tape], parameters: Parameters) -> Box | None:
                         return None
     except (RuntimeError, IndexError, KeyError, ValueError, TypeError):  # the edit suits only the recorded point
         return None
-    return box if bool(box.low.isfinite().any()) or bool(box.high.isfinite().any()) else None
+    bounded = bool(box.low.isfinite().any()) or bool(box.high.isfinite().any())
+    return Box(box.low.to(device), box.high.to(device)) if bounded else None

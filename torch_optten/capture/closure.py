@@ -19,9 +19,11 @@ from ..ranks import Ranks
 from .anomalies import Anomalies
 from .eager import eagerly
 from .graphs import free, leads_to
+from .memory import out_of_memory
 from .parameters import Parameters
 from .randomness import Randomness
 from .recorder import Recorder
+from .statistics import LaggingBuffers
 from .watcher import Visitor, Watcher
 
 Closure = Callable[[], Any]
@@ -41,6 +43,7 @@ class Run:
     hooked: bool = False  # a hook masks the gradient
     accumulates: bool = False  # it calls backward without clearing .grad, so LBFGS would add to what was there
     returns_loss: bool = False  # what it returns is the objective
+    needs_watching: bool = False  # its running statistics are averaged over batches
 
 
 class ClosureRunner:
@@ -64,6 +67,7 @@ class ClosureRunner:
         self._unseen: set[Any] = set()  # graph nodes that the recorded run used, and was not seen to make
         self._retained: list[Any] = []  # the latest run's graphs, if they were kept for products
         self.anomalies = Anomalies()
+        self.buffers: LaggingBuffers | None = None  # if it is set, the next run reports to it
         kind, self._grad_enabled = parameters.home.type, torch.is_grad_enabled()
         self._autocast = torch.get_autocast_dtype(kind) if parameters.autocasting() else None
 
@@ -128,6 +132,12 @@ class ClosureRunner:
         self.latest = run
         return run
 
+    def work_on(self, device: torch.device) -> None:
+        """From now on the flat vectors are on that device."""
+        self.parameters.work_on(device)
+        self._origin = None if self._origin is None else self._origin.to(device)
+        self.latest = self.edited_at = None
+
     def free_graphs(self) -> None:
         """Otherwise a loss that the user keeps would keep all its activations."""
         free(self._retained)
@@ -146,8 +156,9 @@ class ClosureRunner:
         parameters.load(x)
         parameters.clear_grad()
         origin = None if self.let_ddp_reduce else self._origin
+        buffers, self.buffers = self.buffers, None
         visit = visit and functools.partial(self._visit, visit)
-        watcher = Watcher(parameters, self.randomness, recorder, visit, keep_graph, origin, self._unseen)
+        watcher = Watcher(parameters, self.randomness, recorder, visit, keep_graph, origin, self._unseen, buffers)
         self._retained = watcher.retained
         with self._surroundings():
             with watcher:
@@ -172,6 +183,7 @@ class ClosureRunner:
         self.edited_at = x if edited else self.edited_at
         point = Point.at(after if edited else x, loss, parameters.read_grad(), edited=edited)
         run = Run(point, returned, skipped, wrote_grad, reached, watcher.hooks.masks, accumulates, reported == loss)
+        run.needs_watching = watcher.statistics.in_batches
         return run, len(watcher.losses)
 
     def _visit(self, visit: Visitor, loss: Tensor) -> None:
@@ -187,6 +199,8 @@ class ClosureRunner:
     def _outside_domain(self, x: Tensor, error: Exception, closing: bool) -> bool:
         """Whether the error belongs to the point: the closure raises it there again, and not where the step began."""
         kind, origin = type(error), self._origin
+        if out_of_memory(error):
+            return False
         if kind not in DOMAIN_ERRORS or origin is None or torch.equal(x, origin) or self.ranks.ddp_reduces:
             return False
         if kind not in self._refuses_with:

@@ -47,7 +47,7 @@ class _Forward:
                         return replaced(module, *args, **kwargs)
             return replaced(module, *args, **kwargs)
 
-        self._unobserved = unobserved
+        self._unobserved: Any = unobserved
 
     def __get__(self, module: nn.Module | None, kind: type | None = None) -> Any:
         return (self._unobserved if internals.thread_is_marked() else self.replaced).__get__(module, kind)

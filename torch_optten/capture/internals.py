@@ -49,7 +49,7 @@ def accumulation_hooks(tensor: Tensor) -> Hooks | None:
 
 def free_saved_tensors(node: Any) -> None:
     """What a backward without retain_graph does to a node. A tensor that already has hooks is left to them."""
-    for name in _saved_names(type(node)):
+    for name in _saved_names(node.__class__):
         try:
             saved = getattr(node, name)
             for item in saved if isinstance(saved, tuple) else (saved,):

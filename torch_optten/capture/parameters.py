@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .memory import out_of_memory
+
 SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -24,11 +26,12 @@ def check_parameter(p: Tensor) -> None:
         raise TypeError("Sharded (DTensor) parameters are not supported. Shard the data and replicate the model.")
 
 
-def _has_float64(device: torch.device) -> bool:
+def can_work_on(device: torch.device | str) -> bool:
+    """Whether this process has such a device, with float64."""
     try:
         torch.empty(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
+    except (TypeError, RuntimeError, AssertionError, ImportError) as error:
+        return out_of_memory(error)
     return True
 
 
@@ -39,10 +42,11 @@ def _real(t: Tensor) -> Tensor:
 class Parameters:
     """Tensors that are the same memory (tied weights) share their coordinates, and their gradients add up.
 
-    `home` is the tensors' device, and `device` that of the flat vectors. It is the CPU if `home` has no float64.
+    `home` is the tensors' device, and `device` that of the flat vectors. That is the data's device if the data is
+    elsewhere, and the CPU in the place of a device without float64.
     """
 
-    def __init__(self, tensors: Iterable[Tensor], frozen_too: bool = False) -> None:
+    def __init__(self, tensors: Iterable[Tensor], frozen_too: bool = False, device: str | None = None) -> None:
         wanted = (p for p in tensors if (p.requires_grad or frozen_too) and not is_lazy(p) and p.numel())
         self.tensors = list({id(p): p for p in wanted}.values())
         if not self.tensors:
@@ -62,12 +66,15 @@ class Parameters:
             raise ValueError(f"The parameters are on several devices, {sorted(map(str, devices))}. Move them to one.")
         dtypes = {p.dtype.to_real() for p in self.tensors}
         self.home, self.dtype = devices.pop(), functools.reduce(torch.promote_types, dtypes)
-        self.offloaded = not (self.tensors[0].is_cpu or _has_float64(self.home))
-        self.device = torch.device("cpu") if self.offloaded else self.home
+        usable = (torch.device(choice) for choice in (device, self.home) if choice and can_work_on(choice))
+        self.work_on(self.home if self.home.type == "cpu" and not device else next(usable, torch.device("cpu")))
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self._mixed = len(dtypes) > 1
         # The flat vector is then the tensors end to end, which one call builds:
         self._plain = len(spans) == len(self.tensors) and all(p.dtype is self.dtype for p in self.tensors)
+
+    def work_on(self, device: torch.device) -> None:
+        self.device, self.offloaded = device, device != self.home
 
     def same_as(self, other: Parameters) -> bool:
         return self.spans == other.spans and all(a is b for a, b in zip(self.tensors, other.tensors, strict=True))
@@ -107,7 +114,7 @@ class Parameters:
 
     def split_on_device(self, x: Tensor) -> list[Tensor]:
         """As `split`, beside the tensors themselves."""
-        return self.split(x.to(self.home) if self.offloaded else x)
+        return self.split(x if x.device == self.home else x.to(self.home))
 
     def sum(self, grads: Sequence[Tensor | None]) -> Tensor:
         """The flat gradient, from one gradient for each tensor."""
@@ -120,7 +127,7 @@ class Parameters:
     def add(self, position: int, grad: Tensor, total: Tensor) -> None:
         """Add the gradient of one tensor to a flat one."""
         flat = _real(grad.detach().to_dense()).reshape(-1)
-        total[self.spans[position]].add_(flat.to(self.device) if self.offloaded else flat)
+        total[self.spans[position]].add_(flat.to(total.device) if self.offloaded else flat)
 
     def rounded(self, x: Tensor) -> Tensor:
         """The nearest point that the parameters can hold."""

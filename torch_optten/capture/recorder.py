@@ -1,15 +1,20 @@
 """Writes a tape while the closure runs as written. It changes no result."""
 
+import math
 import weakref
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .asserts import INDEXING
 from .graphs import leads_to
-from .parameters import Parameters
+from .parameters import Parameters, can_work_on
+from .placement import is_move, placed, size_of
 from .source import user_line
+from .statistics import NORMALISATIONS, without_buffers
 from .tape import Node, Slot, Tape, mapped, tensors_in
 
 IN_PLACE = {f"__i{op}__" for op in ("add", "sub", "mul", "truediv", "div", "pow", "and", "or")} | {"__setitem__"}
@@ -17,6 +22,7 @@ IN_PLACE = {f"__i{op}__" for op in ("add", "sub", "mul", "truediv", "div", "pow"
 SHAPE_ONLY = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty", "rand", "randn", "randint")}
 SHAPE_ONLY |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor", "grad", "_grad", "_base"}
 SHAPE_ONLY |= {"requires_grad_", "retain_grad", "register_hook", "__set__"}
+CONVOLUTIONS = {f"{kind}{axes}d" for kind in ("conv", "conv_transpose") for axes in (1, 2, 3)}
 COST_PER_BYTE, COST_PER_OPERATION = 0.1, 20_000.0  # forward and backward
 ESCAPES = {"numpy", "__array__", "__dlpack__", "tolist", "item", "__float__", "__int__"}
 SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
@@ -47,11 +53,18 @@ class Recorder:
         self._foreign: set[Any] = set()  # graph nodes known not to lead to the parameters
         self.unseen: set[Any] = set()  # graph nodes of tensors that came from the parameters by an unknown route
         self.spilled = False
+        self.may_move = False  # the optimizer can still go to the data's device
+        self._dropped = False  # a batch, because it was about to
+        self.copy_budget = math.inf  # for the constants that are on other devices
         self.edits: list[Tape] = []  # of the parameters
         self.edits_in_place = False
         self._escaped = False  # values that depend on the parameters have left torch
         self.doubt = ""  # why the tape, though whole, may not stand in for the closure
         self.eps = 0.0  # the coarsest rounding on the way to the loss
+        self._branches = False  # Python has read a value that depends on the parameters, so it may guard what follows
+        self._work: Counter[torch.device] = Counter()  # the bytes that the operations read and write on each device
+        self._devices = {parameters.home}  # of the results and the constants
+        self.convolutions: dict[str, tuple[Any, ...]] = {}  # one of each kind that a GPU takes in float32
 
     def call(self, func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         tensors = [*tensors_in(args), *tensors_in(list(kwargs.values()))] if kwargs else list(tensors_in(args))
@@ -69,6 +82,9 @@ class Recorder:
             return func(*args, **kwargs)
         # A constant that is made from such values would be taken for a bound. A loss is read after its backward.
         self._escaped |= name in ESCAPES and (tensors[0].numel() > 1 or not self._tape.roots)
+        self._branches |= (name in ESCAPES or name == "__bool__") and not self._tape.roots
+        if self._branches and name.strip("_") in INDEXING and any(_is_index(t) and id(t) in slots for t in tensors):
+            self.doubt = "the closure may check in Python an index that it computes from the parameters"
         in_place = in_place and target is not None and target is args[0]
         before = args[0].detach().clone() if in_place and id(args[0]) not in slots else None
         result = func(*args, **kwargs)
@@ -79,15 +95,25 @@ class Recorder:
             for output in outputs:
                 self._lose(output, "the closure uses nested tensors")
             return result
+        device, bytes_before = outputs[0].device, self._bytes
+        if args and is_move(name, args[0], outputs[0]) and id(args[0]) in slots:  # the tape runs on one device
+            name, func, args, kwargs = "to", Tensor.to, (args[0], outputs[0].dtype), {}
+            slots = {id(args[0]): slots[id(args[0])]}
+        elif name in CONVOLUTIONS and device.type != "cpu" and outputs[0].dtype is torch.float32 and len(args) > 1:
+            others = {key: value for key, value in kwargs.items() if key != "bias"}
+            kind = (func, device, args[0].shape, args[1].shape, args[3:], others)
+            self.convolutions[repr(kind)] = kind
         kept, options = self._stand_ins(args if before is None else (before, *args[1:]), kwargs, slots)
+        self._devices.add(device)
+        self._work[device] += self._bytes - bytes_before
         node = Node(name, func, kept, options, list(slots.values()), [], outputs[0].shape, in_place)
         node.detached, node.source = not torch.is_grad_enabled(), user_line()
         node.outputs = [self._assign(output) for output in outputs]
-        self._tape.nodes.append(_purified(node))
+        self._tape.nodes.append(_purified(node, outputs[0]))
         for output in outputs:
             if output.requires_grad:
                 self.eps = max(self.eps, torch.finfo(output.dtype).eps)
-                self._bytes += GRAPH_COPIES * _size(output)
+                self._bytes += GRAPH_COPIES * size_of(output)
         if self._parameters.autocasting():
             self.doubt = "the closure uses autocast"
         return result
@@ -99,12 +125,14 @@ class Recorder:
             self._tape.roots.append((slot, weight))
         if self.spilled or (len(self._tape.roots) > 1 and self._bytes > self._budget):
             self.spilled = True
-            tape, self._tape = self._tape.pruned(), Tape([], [])
+            tape, self._tape = self._tape, Tape([], [])
             self._slots = {key: entry for key, entry in self._slots.items() if key in self._own}
             self._constants.clear()
             self._aliases.clear()
             self._foreign.clear()
-            self._spill(tape)
+            self._dropped |= self.wants_to_move
+            if not self._dropped:
+                self._spill(self._placed(tape))
 
     def uses_unseen(self, losses: list[Tensor]) -> bool:
         """Whether one of them may have been computed, in part, before the closure was called."""
@@ -117,13 +145,36 @@ class Recorder:
         """Of a gradient, very roughly, in the nanoseconds of `matrices/cost.py`."""
         return self._bytes * COST_PER_BYTE + self._count * COST_PER_OPERATION
 
+    @property
+    def holds_batches(self) -> bool:
+        return bool(self._tape.roots)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the optimizer should work: beside most of the data, or on the CPU if that device has no float64."""
+        if self._devices == {self._parameters.device} or not self._work:
+            return self._parameters.device
+        device = max(self._work, key=lambda device: (self._work[device], device == self._parameters.home))
+        return device if can_work_on(device) else torch.device("cpu")
+
+    @property
+    def wants_to_move(self) -> bool:
+        """Whether the run is to be recorded again on `device`, so that this record is of no further use."""
+        return self._dropped or (self.may_move and self.device != self._parameters.device)
+
     def finish(self) -> Tape:
-        return self._tape.pruned()
+        return self._placed(self._tape)
+
+    def _placed(self, tape: Tape) -> Tape:
+        device, tape = self._parameters.device, tape.pruned()
+        if self._devices == {device}:
+            return tape
+        return placed(tape, device, self.copy_budget if all(map(can_work_on, self._devices)) else math.inf)
 
     def _stand_ins(self, args: Any, kwargs: dict[str, Any], slots: dict[int, int]) -> tuple[Any, dict[str, Any]]:
         def stand_in(item: Any) -> Any:
             if not isinstance(item, Tensor):
-                return _on_cpu(item, self._parameters.home) if self._parameters.offloaded else item
+                return item
             return Slot(slots[id(item)]) if id(item) in slots else self._constant(item)
 
         return mapped(args, stand_in), {key: mapped(value, stand_in) for key, value in kwargs.items()}
@@ -155,8 +206,8 @@ class Recorder:
 
     def _lose(self, tensor: Tensor, why: str) -> int:
         slot = self._assign(tensor)
-        shape = torch.Size() if tensor.is_nested else tensor.shape
-        self._tape.nodes.append(Node(why, None, (), {}, [], [slot], shape, source=user_line()))
+        shape, value = (torch.Size(), ()) if tensor.is_nested else (tensor.shape, _value(tensor))
+        self._tape.nodes.append(Node(why, None, value, {}, [], [slot], shape, source=user_line()))
         return slot
 
     def _inner(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -173,7 +224,7 @@ class Recorder:
         if tensor.layout is torch.strided and _storage(tensor) is None:
             self.doubt = "the closure uses a torch.func transform, or a tensor without memory of its own"
             return tensor
-        size = _size(tensor)
+        size = size_of(tensor)
         key = (tensor.data_ptr() if tensor.layout is torch.strided else id(tensor), size)
         self._bytes += size - self._constants.get(key, 0)
         self._constants[key] = size
@@ -182,14 +233,18 @@ class Recorder:
             if alias is None or not _same_view(alias, tensor):
                 alias = self._aliases[id(tensor)] = tensor.detach()
             tensor = alias
-        tensor = tensor.detach() if tensor.requires_grad else tensor
-        return tensor.cpu() if self._parameters.offloaded else tensor
+        self._devices.add(tensor.device)
+        return tensor.detach() if tensor.requires_grad else tensor
 
 
-def _on_cpu(argument: Any, home: torch.device) -> Any:
-    """An argument that names the parameters' device names the CPU, where the tape of offloaded parameters runs."""
-    names_home = isinstance(argument, torch.device | str) and str(argument).partition(":")[0] == home.type
-    return torch.device("cpu") if names_home else argument
+def _value(tensor: Tensor) -> tuple[Tensor, ...]:
+    """What a node keeps in the place of its arguments where the tape cannot follow, so that later nodes can run."""
+    return () if _storage(tensor) is None else (tensor.detach().clone(),)
+
+
+def _is_index(tensor: Tensor) -> bool:
+    """On a device whose kernels assert."""
+    return not tensor.is_cpu and tensor.dtype in (torch.int32, torch.int64)
 
 
 def _same_view(a: Tensor, b: Tensor) -> bool:
@@ -210,22 +265,15 @@ def _storage(tensor: Tensor) -> int | None:
         return None
 
 
-def _size(tensor: Tensor) -> int:
-    if tensor.is_sparse or tensor.layout in (torch.sparse_csr, torch.sparse_csc):
-        return (tensor.coalesce() if tensor.is_sparse else tensor).values().numel() * (tensor.element_size() + 16)
-    return tensor.numel() * tensor.element_size()
-
-
-def _purified(node: Node) -> Node:
+def _purified(node: Node, result: Tensor) -> Node:
     """The same values from a call that torch.func accepts and that has no side effect."""
     if node.name == "data":
         node.func = Tensor.detach
     elif "out" in node.kwargs and node.kwargs["out"] is not None:
         node.name, node.func = "the closure writes a result with out=", None
-    elif node.name == "batch_norm" and node.kwargs.get("training") and len(node.args) == 3:
-        node.args = (node.args[0], None, None)
-    elif node.name == "instance_norm" and node.kwargs.get("use_input_stats"):
-        node.kwargs.update(running_mean=None, running_var=None)
+        node.args, node.kwargs = _value(result), {}
+    elif node.func in NORMALISATIONS:
+        node.args, node.kwargs = without_buffers(node.func, (node.args, node.kwargs))
     elif node.kwargs.get("sparse") and node.name in ("embedding", "embedding_bag"):
         node.kwargs["sparse"] = False
     return node

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .asserts import CROSS_ENTROPY, guarded
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +97,8 @@ class Tape:
     @functools.cached_property
     def _plan(self) -> list[tuple[Node, list[tuple[int, int]] | None]]:
         """A tape is replayed often, and is not changed once it has been."""
-        return [(node, node.places()) for node in self.nodes]
+        safe = lambda node: replace(node, func=functools.partial(guarded, node.func))
+        return [(safe(node) if node.name in CROSS_ENTROPY else node, node.places()) for node in self.nodes]
 
 
 def mapped(item: Any, change: Callable[[Any], Any]) -> Any:

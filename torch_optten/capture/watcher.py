@@ -1,12 +1,14 @@
 """Sees what one run of the closure backwards, and what else it does to the gradient."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .asserts import raise_as_the_cpu_does
 from .draws import DRAWS
 from .eager import Observer
 from .graphs import StaleGraph, leads_to
@@ -14,7 +16,8 @@ from .hooks import HookCheck, has_zeros, marked, unmarked
 from .internals import version
 from .parameters import Parameters
 from .randomness import Randomness
-from .recorder import Recorder
+from .recorder import Recorder, name_of
+from .statistics import NORMALISATIONS, DataStatistics, LaggingBuffers
 from .tape import tensors_in
 
 Visitor = Callable[[Tensor], None]  # sees each loss, with its graph, just before the closure backwards it
@@ -36,12 +39,14 @@ class Watcher(Observer):
         keep_graph: bool,
         origin: Tensor | None,
         earlier: set[Any],
+        buffers: LaggingBuffers | None,
     ) -> None:
         """`origin` is where the step began. `earlier` are graph nodes that an earlier run has used."""
         super().__init__()
         self._parameters, self._randomness, self._recorder = parameters, randomness, recorder
         self._visit, self._keep_graph, self._earlier = visit, keep_graph, earlier
         self._moved = functools.partial(_moved, parameters, origin)
+        self._buffers, self.statistics = buffers, DataStatistics()
         self.hooks = HookCheck(self._moved)
         self.retained: list[Any] = []  # the roots of graphs that are kept for us, and not at the user's request
         self.losses: list[float] = []
@@ -61,10 +66,18 @@ class Watcher(Observer):
             return func(*args)
         if kwargs.get("generator") is not None:
             self._randomness.notice(kwargs["generator"])
+        if self._buffers is not None:
+            self._buffers.enter(sys._getframe(1))
+        if func in NORMALISATIONS:
+            args, kwargs = self.statistics.adjusted(func, (args, kwargs))
+        raise_as_the_cpu_does(func, args)
         if getattr(func, "__name__", "").strip("_") in DRAWS:
             with self._randomness.drawing(args, kwargs):
-                return self._call(func, args, kwargs)
-        result = self._call(func, args, kwargs)
+                result = self._call(func, args, kwargs)
+        else:
+            result = self._call(func, args, kwargs)
+        if self._buffers is not None:
+            self._buffers.see(func, name_of(func), (args, kwargs), result)
         if func is Tensor.register_hook:
             self.hooks.notice(args[0])
         elif type(func) is METHOD_WRAPPER and func == GET_NODE and result is not None:

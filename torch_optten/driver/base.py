@@ -1,5 +1,6 @@
 """The base class of all the optimizers: options, `step`, state dict and hooks."""
 
+import warnings
 from typing import Any, ClassVar
 
 import torch
@@ -20,10 +21,17 @@ from ..methods.default.method import DefaultMethod
 from ..ranks import Ranks
 from . import bounds, checkpoint, options
 from .accumulation import Accumulation
+from .leaner import leaner_ways
 from .record import Record
 from .report import report
 from .solver import Hook, Solver
 from .step import LEAST_CALLS_OTHERWISE, Step
+
+LAGGING = (
+    "The running statistics in {} have not reached those of the data. They move a little in each call of the closure, "
+    "and this optimizer calls it far less often than LBFGS does. After the fit, run the model in training mode until "
+    "they settle."
+)
 
 
 class ClosureOptimizer(torch.optim.Optimizer):
@@ -48,6 +56,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
         self._accumulation, self._structure = Accumulation(), tuple[str, ...]()
         self._kept, self._kinks = Kept(), tuple[str, ...]()
         self._options: options.Options | None = None
+        self._warned_of_buffers = False
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
         """Raises if the options do not suit it."""
@@ -89,7 +98,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             solver.counts.closure_calls += 1
             with torch.enable_grad():
                 closure()
-        parameters = Parameters(tensors)
+        parameters = Parameters(tensors, device=self._engine_memory.device)
         runner = ClosureRunner(closure, parameters, self._ranks, solver.counts, given.chosen["max_eval"])
         runner.calls += building and runner.spare > LEAST_CALLS_OTHERWISE
         selector = EngineSelector(
@@ -111,7 +120,13 @@ class ClosureOptimizer(torch.optim.Optimizer):
         memory, accumulation = self._engine_memory, self._accumulation
         step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, same)
         try:
-            return step.take(given.chosen["max_iter"])
+            result = step.take(
+                given.chosen["max_iter"], leaner_ways(given.preferences, parameters, given.settings.order)
+            )
+            if step.lagging and not self._warned_of_buffers:
+                self._warned_of_buffers = True
+                warnings.warn(LAGGING.format(", ".join(step.lagging)), stacklevel=2)
+            return result
         finally:
             accumulation.step_ended(parameters)
             if step.idle:

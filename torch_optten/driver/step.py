@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,12 @@ import torch
 from torch import Tensor
 
 from ..capture.closure import ClosureRunner, Run
+from ..capture.memory import out_of_memory
+from ..capture.statistics import LaggingBuffers
 from ..constraints import same_constraints
 from ..engines.checks import agrees, tolerance
 from ..engines.oracle import EngineOracle
-from ..engines.selection import EngineMemory, EngineSelector
+from ..engines.selection import EngineMemory, EngineSelector, Preferences
 from ..methods.base import Method, Settings, Status
 from ..methods.rounding import LOSS_UNITS
 from ..protocol import EngineFailure, Level, Point
@@ -22,6 +25,7 @@ from ..ranks import distributed
 from .accumulation import Accumulation
 from .solver import Closing, Solver
 
+MAX_ATTEMPTS = 8  # more than there are leaner ways
 MAX_MISMATCHES = 2  # a branch may flip once; a tape that is wrong twice in a row is given up
 NOISE_SHARE = 1e-2  # of the root of its rounding, by which a gradient may differ between two runs at one point
 LEAST_CALLS_TAPE = 2  # the opening and the closing run
@@ -51,8 +55,32 @@ class Step:
     publish: Callable[[], None]  # copies the solver's state to the optimizer's
     same_parameters: bool  # as in the previous step
     idle: bool = False  # the verdict of an earlier step stands
+    lagging: tuple[str, ...] = ()  # buffers that the closing run still moved
 
-    def take(self, max_iter: int) -> Any:
+    def take(self, max_iter: int, leaner_ways: Iterator[Preferences]) -> Any:
+        """Returns the closure's first result. If memory runs out, the step goes on in each leaner way in turn."""
+        solver, runner = self.solver, self.runner
+        self._results: list[Any] = []
+        limit = solver.iterations + max_iter
+        for _ in range(MAX_ATTEMPTS):
+            try:
+                self._attempt(limit)
+                return self._results[0]
+            except _Stop as stop:
+                raise stop.error from stop.error.__cause__
+            except (RuntimeError, MemoryError) as error:
+                could_help = runner.ranks.group is None and runner.spare >= LEAST_CALLS_OTHERWISE
+                if not (out_of_memory(error) and could_help and self.selector.holds_memory):
+                    raise
+                if (leaner := next(leaner_ways, None)) is None:
+                    raise
+            self.selector.go_leaner(leaner)
+            if solver.status is Status.RUNNING and solver.method is not None:
+                solver.test_again()  # which drops the preconditioner and the limited memory
+            gc.collect()  # what the failed attempt built may lie in cycles
+        raise AssertionError("there are fewer leaner ways than attempts")
+
+    def _attempt(self, limit: int) -> None:
         """Whatever happens, the parameters end at an accepted point."""
         parameters, solver = self.runner.parameters, self.solver
         self._accepted: Point | None = None
@@ -60,27 +88,24 @@ class Step:
         self._settled = False  # the parameters and .grad are as they should be left
         start, grads = parameters.read(), [p.grad for p in parameters.tensors]
         try:
-            results = []
             if self._may_go_unwatched(start, grads):
                 returned, loss = self.runner.run_unwatched()
+                self._results.append(returned)
                 if self._verdict_stands(parameters.read(), loss, parameters.read_grad()):
                     self._settled = True
-                    return returned
-                results.append(returned)
+                    return
             with contextlib.ExitStack() as stack:
                 stack.callback(self.runner.free_graphs)
                 stack.enter_context(torch.no_grad())
                 stack.enter_context(self.runner.anomalies.own_work())
                 if parameters.autocasting():  # the closure gets it back
                     stack.enter_context(torch.autocast(parameters.home.type, enabled=False))
-                results.append(self._watched(start, grads, solver.iterations + max_iter))
-            return results[0]
-        except _Stop as stop:
-            raise stop.error from stop.error.__cause__
+                self._watched(start, grads, limit)
         finally:
             if self._accepted is not None:
                 self._show()
                 solver.release()
+                self._accepted, self.same_parameters = None, True
             elif not self._settled:
                 parameters.load(start)
                 for p, grad in zip(parameters.tensors, grads, strict=True):
@@ -104,40 +129,59 @@ class Step:
         same = method.settings == self.settings and same_constraints(method.constraints, self.selector.constraints)
         return same and _identical(method.state.x_f.x, x)
 
-    def _verdict_stands(self, x: Tensor, loss: float | None, grad: Tensor) -> bool:
-        """Only the same bits show the same function: in float32, rounding can hide the whole of a small penalty."""
+    def _verdict_stands(self, x: Tensor, loss: float | None, grad: Tensor, recorded: bool = False) -> bool:
+        """Nearly the same numbers do not show the same function: in float32, rounding can hide a small penalty.
+
+        The same bits do, unless a kink hides the change. So does the same tape, if it holds the whole closure.
+        """
         solver, closing = self.solver, self.solver.closing
         if closing is not None and self._ended_at(x):
-            self.idle = closing.loss == loss and torch.equal(closing.grad, grad)
-            solver.changing = not self.idle
+            self.idle = same_bits = closing.loss == loss and torch.equal(closing.grad, grad)
+            if recorded:
+                self.idle = self._same_function(same_bits, loss is not None and self._near(loss, closing.loss))
+            solver.changing = not (self.idle and same_bits)
         if self.idle:
             solver.count_idle_step()
         return self.idle
 
-    def _watched(self, start: Tensor, grads: list[Tensor | None], limit: int) -> Any:
+    def _same_function(self, same_bits: bool, near: bool) -> bool:
+        selector, ranks, stored = self.selector, self.runner.ranks, self.memory.signature
+        if same_bits:
+            same = not (stored and self._may_hide_changes) or selector.signature == stored
+            return ranks.all(same, self.runner.parameters.device)
+        return ranks.group is None and near and bool(stored) and selector.tape_is_whole and selector.signature == stored
+
+    @property
+    def _may_hide_changes(self) -> bool:
+        """A change of the loss can hide at a kink, which is also where a run stalls."""
+        return self._method.status is Status.STALLED or bool(self.selector.kinks.others)
+
+    def _near(self, loss: float, other: float) -> bool:
+        return abs(loss - other) <= tolerance(self.runner.parameters.eps) * abs(loss)
+
+    def _watched(self, start: Tensor, grads: list[Tensor | None], limit: int) -> None:
         solver, runner = self.solver, self.runner
         box, start = self.selector.box, runner.ranks.from_first(start)
         opening = self.selector.open(start if box is None else box.project(start))
+        self._results.append(opening.returned)
         if opening.skipped and opening.returned is None:
-            return None
+            return
         point = opening.point
         _check_start(point, opening.reached)
         self.accumulation.check(runner.parameters, grads, opening)
-        if self._verdict_stands(point.x, point.loss, point.grad):
+        if self._verdict_stands(point.x, point.loss, point.grad, recorded=True):
             runner.parameters.load_grad(point.grad)
             self._settled = True
-            return opening.returned
+            return
         ended, before = self._ended_at(point.x), solver.iterations
-        if ended and abs(point.loss - self._method.state.x_f.loss) <= tolerance(runner.parameters.eps) * abs(
-            point.loss
-        ):
+        self._noisy = ended and self._near(point.loss, self._method.state.x_f.loss)
+        if self._noisy:
             self.selector.forget_layouts()  # so slight a change of the data would pass the checks on a stale copy
         self._descend(point, limit)
         if ended and solver.iterations == before:
             solver.idle_steps += 1
         if solver.status is Status.STALLED:
             runner.ranks.together(self._raise_refusal, point.x.device)
-        return opening.returned
 
     def _raise_refusal(self) -> None:
         """An error of the closure that the run could not get past is the user's to see."""
@@ -228,6 +272,8 @@ class Step:
             hooked = not ranks.all(not solver.hooks, x.device)
             solver.run(oracle, max_iter, announce)
         except EngineFailure as failure:
+            self._method.status = Status.RUNNING if out_of_memory(failure.__cause__) else self._method.status
+            self.selector.raise_if_out_of_memory(failure)
             self.memory.demote(failure)
             return failure
         except _Stop as stop:
@@ -247,9 +293,13 @@ class Step:
         closing, matches, altered = opening if on_tape else x_f, True, False
         if status is Status.CONVERGED or not self._was_last(x_f):
             method.status = Status.RUNNING
+            runner.buffers = buffers = LaggingBuffers()
             run = runner.run_everywhere(x_f.x)
+            self.lagging = tuple(buffers.names())
             closing, altered = run.point, on_tape and self.selector.alters_gradient(run)
-            matches = not (closing.edited or altered) and agrees(oracle, x_f, closing, probe=on_tape)
+            matches = not (closing.edited or altered) and agrees(
+                oracle, x_f, closing, probe=on_tape, rounding=self.selector.rounding
+            )
             if not (on_tape or matches) and closing.finite:
                 matches = self._differs_by_rounding(oracle, x_f, closing)
             if matches:
@@ -258,10 +308,19 @@ class Step:
         if not (matches or on_tape or closing.edited) and status is not Status.RUNNING:
             method.status, method.reason = Status.STALLED, UNREPEATABLE
         elif method.status is not Status.RUNNING:
-            self.solver.closing = Closing(closing.loss, closing.grad, self._is_plain(runner.latest))
+            self._keep_verdict(closing)
         method.sequence.certified &= matches
         self.solver.report(oracle)
         return None if altered else closing, matches
+
+    def _keep_verdict(self, closing: Point) -> None:
+        """A signature costs a pass over the data, so one is taken only where the bits are likely to mislead.
+
+        They also do where the closure sums in a new order in each call, as a GPU may.
+        """
+        hides, noisy = self._may_hide_changes, self._noisy or not closing.x.is_cpu
+        self.memory.signature = self.selector.signature if hides or noisy else ""
+        self.solver.closing = Closing(closing.loss, closing.grad, not hides and self._is_plain(self.runner.latest))
 
     def _differs_by_rounding(self, oracle: EngineOracle, first: Point, second: Point) -> bool:
         """Of two runs at one point, as of a closure that shuffles its rows."""
@@ -272,7 +331,8 @@ class Step:
 
     def _is_plain(self, run: Run | None) -> bool:
         alone = self.runner.ranks.group is None
-        return alone and run is not None and run.returns_loss and not self.runner.randomness.drawn
+        simple = run is not None and run.returns_loss and not run.needs_watching
+        return alone and simple and not self.runner.randomness.drawn
 
     def _was_last(self, point: Point) -> bool:
         latest = self.runner.latest

@@ -27,18 +27,22 @@ def tolerance(accuracy: float) -> float:
     return float(max(accuracy**DIGITS_KEPT, min(RESOLVED * accuracy, LOOSEST)))
 
 
-def agrees(oracle: EngineOracle, own: Point, other: Point, strict: bool = False, probe: bool = True) -> bool:
+def agrees(
+    oracle: EngineOracle, own: Point, other: Point, strict: bool = False, probe: bool = True, rounding: float = 0.0
+) -> bool:
     """Whether `other` has the loss and gradient of the oracle's point `own`, to rounding.
 
     At a minimum both gradients are noise, so each entry is held against the size of what was summed to
-    give it. Those sizes cost work, and are found only if the plain comparison fails.
+    give it. Those sizes cost work, and are found only if the plain comparison fails. `rounding` is that of
+    `other`, if it is coarser than the oracle's.
     """
     if not (own.finite and other.finite):
         return False
-    unit = oracle.accuracy**DIGITS_KEPT if strict else tolerance(oracle.accuracy)
+    accuracy = max(oracle.accuracy, rounding)
+    unit = accuracy**DIGITS_KEPT if strict else tolerance(accuracy)
     error, loss_error = (own.grad - other.grad).abs_(), abs(own.loss - other.loss)
     scale = own.grad.abs()
-    scale += FLOOR_UNITS * oracle.accuracy / unit * scale.max()
+    scale += FLOOR_UNITS * accuracy / unit * scale.max()
 
     def within() -> bool:
         if bool((error > unit * scale).any()):

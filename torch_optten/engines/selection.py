@@ -10,24 +10,30 @@ from torch import Tensor
 
 from ..capture.clamps import read_clamps
 from ..capture.closure import ClosureRunner, Run
+from ..capture.memory import raise_if_out_of_memory
 from ..capture.recorder import Recorder
+from ..capture.signature import signature
+from ..capture.tape import Tape
 from ..constraints import Box, Constraints, same_constraints
-from ..matrices.layouts import Layouts
+from ..matrices.layouts import Layouts, as_given
+from ..matrices.precision import convolution_eps, product_eps
 from ..precondition.policy import PreconditionerMemory, Source
 from ..precondition.summary import Summary
 from ..protocol import Counts, EngineFailure, Level, Phase, Point, failing_to
-from ..structure.discovery import discover
+from ..ranks import distributed
+from ..structure.discovery import Discovered, discover
 from ..structure.kinks import Kinks, find_kinks
+from ..structure.maps import LayOut
 from ..structure.objective import Objective
 from .checks import agrees
 from .constrained import BoxOracle
 from .oracle import Engine, EngineOracle
-from .precision import product_eps
 from .replay import replay_engine
 from .rerun import AutogradEngine, GradientEngine, StreamingEngine
 from .surrogate import Batches, show, surrogate_from
 
 SINGLE_EPS = torch.finfo(torch.float32).eps
+MOVE_CALLS = 4  # that must be spare for the opening run to be repeated on the data's device
 CLOSURE_ENGINES = {engine.level: engine for engine in (AutogradEngine, StreamingEngine, GradientEngine)}
 
 
@@ -41,6 +47,8 @@ class EngineMemory:
     tape_agrees: bool = True  # the tape's gradient was never seen to differ from the closure's
     closed_forms: bool = True  # none was seen to differ from its spelling, as where torch clamps a logarithm
     mismatches: int = 0  # closing runs in a row that contradicted a tape
+    device: str = ""  # where the work is done, if that is beside the data and not beside the parameters
+    signature: str = ""  # of the tape that earned the verdict, if one was taken
 
     def demote(self, failure: EngineFailure) -> None:
         self.level, self.reason = max(self.level, int(failure.level)), failure.reason
@@ -52,6 +60,7 @@ class Preferences(NamedTuple):
     memory_budget: float
     precondition: bool
     signature: int = 0  # of all the options, which must be the same on every rank
+    lean: str = ""  # what is given up, in words, because the step ran out of memory
 
 
 @dataclass
@@ -88,6 +97,35 @@ class EngineSelector:
         self.kinks = Kinks()
         self.box: Box | None = None  # the user's bounds, and those that the closure's clamps amount to
         self.may_constrain = False  # the optimizer has a method for bounds and L1
+        self.rounding = 0.0  # of the closure's convolutions, which an engine's own products need not share
+        self._recorder: Recorder | None = None  # of a run that has not ended
+        self._opened = False
+        self._signature = ""
+
+    @property
+    def holds_memory(self) -> bool:
+        """Whether a step that ran out of memory held more of it than the closure alone does."""
+        return self._opened or not self._layouts.empty or (self._recorder is not None and self._recorder.holds_batches)
+
+    def go_leaner(self, preferences: Preferences) -> None:
+        """Let go of all that was built."""
+        self._preferences, self._recorder, self.reused = preferences, None, False
+        self._tape, self._batches = Tape([], []), Batches(self._runner, self._parameters.zeros()[:0], 0)
+        self._kept.clear()
+        self.forget_layouts()
+
+    @property
+    def signature(self) -> str:
+        """Of the latest recorded run."""
+        self._signature = self._signature or signature(self._tape, self._batches.signature)
+        return self._signature
+
+    @property
+    def tape_is_whole(self) -> bool:
+        """Whether the signature tells all that the loss and the gradient depend on."""
+        memory = self._memory
+        altered = self._runner.randomness.drawn or not (memory.tape_agrees and memory.consistent)
+        return self._level is Level.LINEAR and not altered
 
     @property
     def constraints(self) -> Constraints | None:
@@ -99,10 +137,8 @@ class EngineSelector:
         """Run the closure under the recorder. The run's point is that of all ranks, and lies within its clamps."""
         runner = self._runner
         runner.let_ddp_reduce = not self._memory.consistent
-        self._batches = Batches(runner, x, self._preferences.memory_budget)
-        recorder = Recorder(self._parameters, self._preferences.memory_budget, self._batches.add)
-        run = runner.run_everywhere(x, recorder)
-        self._tape = recorder.finish()
+        run, recorder = self._record(x, first=not self._opened)
+        x = x.to(self._parameters.device)
         clamped = self._read_clamps(recorder, x)
         if clamped and may_move and runner.spare > 0 and self.box and (inside := self.box.project(x)) is not x:
             return self.open(inside, may_move=False)
@@ -110,20 +146,22 @@ class EngineSelector:
             recorder.doubt = "the closure changes the parameters in place"
         level, self._obstacle = self._first_level(run, recorder)
         coarsest = max(recorder.eps, product_eps(x))
+        rounding = max((convolution_eps(*kind) for kind in recorder.convolutions.values()), default=0.0)
         facts = [level, run.wrote_grad, run.point.edited, coarsest, run.skipped, run.reached, run.hooked, recorder.cost]
-        table = self._ranks.gather([*facts, self._preferences.signature], x.device)
-        levels, wrote, edited, eps, skipped, reached, hooked, costs, signatures = zip(*table, strict=True)
+        table = self._ranks.gather([*facts, rounding, self._preferences.signature], x.device)
+        levels, wrote, edited, eps, skipped, reached, hooked, costs, roundings, signatures = zip(*table, strict=True)
         if len(set(signatures)) > 1:
             raise ValueError(
                 "The ranks' optimizers have different options. They must decide alike, so give them the same."
             )
         self._level, self._accuracy = Level(int(max(levels))), max(self._parameters.eps, *eps)
         self._obstacle = self._obstacle if level == self._level else "another rank's closure needs this engine"
-        self._convex, self._cost = False, max(costs)
+        self._convex, self._cost, self.rounding = False, max(costs), max(roundings)
         if self._level is Level.STREAMING:  # on any rank, so that all call their closures alike
             if not recorder.spilled:
                 self._batches.add(self._tape)
-            known = not recorder.doubt and self._batches.prove_convex(self._parameters.read_grad(), self._accuracy)
+            grad = self._parameters.read_grad()
+            known = not recorder.doubt and self._batches.prove_convex(grad, max(self._accuracy, self.rounding))
             self._convex = self._ranks.all(known, x.device) and not any(edited) and not any(hooked)
         self._find_kinks(x, recorder.spilled or self._level is Level.STREAMING)
         runner.may_skip, run.skipped, run.reached = run.skipped, all(skipped), any(reached)
@@ -132,6 +170,26 @@ class EngineSelector:
             run.point = runner.run_everywhere(run.point.x).point
             run.point.edited = any(edited)
         return run
+
+    def _record(self, x: Tensor, first: bool) -> tuple[Run, Recorder]:
+        """The first run of a step may show that the data is on another device. The work then goes there."""
+        runner, parameters, preferences = self._runner, self._parameters, self._preferences
+        self._batches = Batches(runner, x, preferences.memory_budget)
+        one_batch = preferences.lean and preferences.level >= Level.STREAMING
+        recorder = self._recorder = Recorder(
+            parameters, 0 if one_batch else preferences.memory_budget, self._batches.add
+        )
+        recorder.may_move = first and runner.spare > MOVE_CALLS and not distributed()
+        recorder.copy_budget = preferences.memory_budget
+        run = runner.run_everywhere(x, recorder)
+        self._recorder, self._opened = None, True
+        if recorder.wants_to_move:
+            runner.work_on(device := recorder.device)
+            self._memory.device = str(device) if parameters.offloaded else ""
+            self.box = self.box and Box(self.box.low.to(device), self.box.high.to(device))
+            return self._record(x.to(device), first=False)
+        self._tape, self._signature = recorder.finish(), ""
+        return run, recorder
 
     def _read_clamps(self, recorder: Recorder, x: Tensor) -> bool:
         """Whether the closure's edits of the parameters are bounds, and the same on every rank. They join the box."""
@@ -174,6 +232,17 @@ class EngineSelector:
 
     def choose(self, opening: Point) -> tuple[EngineOracle, Point]:
         """The fastest oracle that reproduces the closure's `opening` point, and its own version of that point."""
+        chosen = self._choose(opening)
+        if self._preferences.lean:
+            self.reason = f"this step ran out of memory, so {self._preferences.lean}"
+        return chosen
+
+    def raise_if_out_of_memory(self, failure: EngineFailure) -> None:
+        """That is no fault of the engine's. Ranks must all do alike, so for them it still rules the engine out."""
+        if self._ranks.group is None:
+            raise_if_out_of_memory(failure.__cause__)
+
+    def _choose(self, opening: Point) -> tuple[EngineOracle, Point]:
         kept, closing = self._kept.oracle, self._kept.closing
         self._kept.clear()
         self.reused = (
@@ -194,11 +263,12 @@ class EngineSelector:
             differs = False
             try:
                 oracle, point = self._from_tape(level, opening.x)
-                if agrees(oracle, point, opening):
+                if agrees(oracle, point, opening, rounding=self.rounding):
                     return oracle, point
                 failure = EngineFailure(Level(oracle.engine.level + 1), "the tape does not reproduce the closure")
                 differs = oracle.engine.level is Level.REPLAY
             except EngineFailure as raised:
+                self.raise_if_out_of_memory(raised)
                 failure = raised
             reused = not self._ranks.all(not self._layouts.reused, opening.x.device)
             self.forget_layouts()
@@ -219,7 +289,8 @@ class EngineSelector:
 
     def _key(self) -> tuple[object, ...]:
         memory, tensors = self._memory, tuple(map(id, self._parameters.tensors))
-        return self._preferences, self._level, self._accuracy, memory.level, memory.closed_forms, tensors
+        hidden = self.signature if self.kinks.others else ""  # at a kink, another function may give the same bits
+        return self._preferences, self._level, self._accuracy, memory.level, memory.closed_forms, tensors, hidden
 
     def precondition(self, oracle: EngineOracle, x: Tensor, memory: PreconditionerMemory) -> None:
         """Give the oracle a preconditioner, if the loss has structure.
@@ -240,7 +311,7 @@ class EngineSelector:
         elif self._level is Level.STREAMING:
             summary, source = self._batches.summary, self._batches.show
         else:
-            surrogate = surrogate_from(self._tape, runner, x, self._layouts.get, self._preferences.memory_budget)
+            surrogate = surrogate_from(self._tape, runner, x, self._lay_out, self._preferences.memory_budget)
             if surrogate is not None:
                 summary.add(surrogate, through_closure=True)
                 self.terms = surrogate.describe()
@@ -248,6 +319,10 @@ class EngineSelector:
         agreed = summary.agreed(self._ranks, self._parameters)
         if agreed is not None:
             oracle.precondition(agreed, source, memory)
+
+    @property
+    def _lay_out(self) -> LayOut:
+        return as_given if self._preferences.lean else self._layouts.get
 
     def forget_layouts(self) -> None:
         self._layouts.turn(keep=False)
@@ -271,8 +346,9 @@ class EngineSelector:
                         self._counts.profile(Phase.STRUCTURE),
                     ):
                         budget, closed_forms = self._preferences.memory_budget, self._memory.closed_forms
+                        join = not self._preferences.lean
                         built.append(
-                            discover(self._tape, self._parameters, x, self._layouts.get, budget, True, closed_forms)
+                            discover(self._tape, self._parameters, x, self._lay_out, budget, join, closed_forms)
                         )
                     self.terms = built[0].describe()
                 if not built or built[0].level is not Level.LINEAR:
@@ -292,12 +368,18 @@ class EngineSelector:
 
     def _oracle(self, engine: Engine, convex: bool) -> EngineOracle:
         runner, parameters = self._runner, self._parameters
+        exact = (
+            self._ranks.all(isinstance(engine, Discovered) and not engine.convolves, parameters.device)
+            if self.rounding
+            else True
+        )
+        accuracy = self._accuracy if exact else max(self._accuracy, self.rounding)
         kind = EngineOracle if self.constraints is None else partial(BoxOracle, constraints=self.constraints)
         return kind(
             engine,
             self._counts,
-            eps=max(parameters.eps, min(self._accuracy, SINGLE_EPS)),
-            accuracy=self._accuracy,
+            eps=max(parameters.eps, min(accuracy, SINGLE_EPS)),
+            accuracy=accuracy,
             convex=convex,
             consistent=self._memory.consistent,
             ranks=self._ranks,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..capture.closure import ClosureRunner
 from ..capture.recorder import Recorder
+from ..capture.signature import signature
 from ..capture.tape import Tape
 from ..matrices.layouts import as_given
 from ..precondition.policy import Visit
@@ -43,10 +44,12 @@ class Batches:
     def __init__(self, runner: ClosureRunner, x: Tensor, budget: float) -> None:
         self._runner, self._x, self._budget = runner, x, budget
         self.summary, self.kinks = Summary(budget), Kinks()
+        self.signature = ""  # of all of them
         self._sums: Tensor | None = None  # of the batches' gradients at x, and of their scales
 
     def add(self, tape: Tape) -> None:
         """A tape of the opening run."""
+        self.signature = signature(tape, self.signature)
         with self._runner.randomness.preserved():
             self.kinks = self.kinks.plus(find_kinks(tape, self._runner.parameters, self._x, self._budget))
         surrogate = surrogate_from(tape, self._runner, self._x, as_given, self._budget)

@@ -136,5 +136,13 @@ class RunningSum(Dense):
         return cost.GATHER * self.n * outputs
 
 
+def add_at(out: Tensor, index: Tensor, values: Tensor) -> None:
+    """out[index] += values, on vectors, with repeats. A GPU's scatter_add_ sums in another order in each call."""
+    if out.is_cpu:
+        out.scatter_add_(0, index, values)
+    else:
+        out.index_put_((index,), values, accumulate=True)
+
+
 def strided_rows(X: Tensor) -> Tensor:
     return X[:: len(X) // SAMPLE_ROWS | 1]

@@ -10,6 +10,9 @@ from .dense import Compact, Dense, RunningSum, strided_rows
 from .matrix import Matrix
 from .sparse import Sparse, compressed, to_scipy
 
+# A GPU is fast on dense tables, and they stay there. Only a matrix as sparse as one of differences goes through SciPy.
+DENSEST_ON_DEVICE = 0.02
+
 
 def as_given(parts: list[Tensor], outputs: int) -> Matrix:
     """`parts`, stacked. For a batch that is seen once, and so does not repay a conversion."""
@@ -23,9 +26,10 @@ def fastest(parts: list[Tensor], outputs: int) -> Matrix:
     (n, d), dense = X.shape, X.layout is torch.strided
     if dense and RunningSum.describes(X):
         return RunningSum(X)
-    if dense and X.is_cpu and cost.worth_compressing(n, d, 0.0, outputs):
+    if dense and cost.worth_compressing(n, d, 0.0, outputs):
         sample = strided_rows(X)
-        if cost.worth_compressing(n, d, sample.count_nonzero().item() / sample.numel(), outputs):
+        density = sample.count_nonzero().item() / sample.numel()
+        if cost.worth_compressing(n, d, density, outputs) and (X.is_cpu or density <= DENSEST_ON_DEVICE):
             matrix = compressed(X)
             if matrix is not None:
                 return Sparse(matrix, X.device)
@@ -39,6 +43,10 @@ class Layouts:
         self._old: dict[Any, tuple[list[Tensor], Matrix]] = {}
         self._new: dict[Any, tuple[list[Tensor], Matrix]] = {}
         self.reused = False
+
+    @property
+    def empty(self) -> bool:
+        return not (self._old or self._new)
 
     def get(self, parts: list[Tensor], outputs: int) -> Matrix:
         """An entry holds its `parts`, so that no other tensor can take their addresses."""

@@ -117,7 +117,9 @@ def _guarded(array: np.ndarray) -> np.ndarray:
 
 
 def compressed(X: Tensor) -> Any:
-    """A dense CPU tensor as a SciPy CSR matrix, or None if it proves too dense for that."""
+    """A dense tensor as a SciPy CSR matrix, or None if it proves too dense for that."""
+    if not X.is_cpu:  # only the non-zeros leave the device
+        return to_scipy(X) if X.count_nonzero().item() <= cost.DENSEST_CSR * X.numel() else None
     (n, d), array = X.shape, X.numpy()
     step = max(1, 4 * CHUNK // d)
     stored: list[int] = []
@@ -141,7 +143,7 @@ def compressed(X: Tensor) -> Any:
 
 
 def to_scipy(X: Tensor) -> Any:
-    """A sparse tensor as a SciPy CSR matrix without duplicate entries."""
+    """A tensor as a SciPy CSR matrix without duplicate entries."""
     if X.layout is torch.sparse_csr:
         parts = X.values(), X.col_indices(), X.crow_indices()
         return canonical(scipy.sparse.csr_matrix(tuple(part.cpu().numpy() for part in parts), X.shape))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..capture.tape import Node
+from ..matrices.dense import add_at
 from .affine import AffineSlots
 from .families import Weight
 from .rules import argument
@@ -35,5 +36,5 @@ def l1_weights(affine: AffineSlots, slot: int, weight: Weight) -> Tensor | None:
         return None
     l1 = torch.zeros_like(x, dtype=torch.float64)
     for part, coef in zip(form.parts, coefs, strict=True):
-        l1.scatter_add_(0, part.places.reshape(-1), (weights * coef).expand(form.shape).reshape(-1))
+        add_at(l1, part.places.reshape(-1), (weights * coef).expand(form.shape).reshape(-1))
     return l1.to(x.dtype)

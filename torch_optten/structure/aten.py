@@ -4,6 +4,7 @@ Each node is run once under a dispatch mode. It is replaced only if every operat
 one. Otherwise it stays as it was written, with "()" after its name, and nothing looks inside it.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -53,11 +54,14 @@ class _NeedsValues(Exception):
 
 
 def to_aten(tape: Tape, values: list[Tensor]) -> AtenTape:
-    """`values` are the parameters'. Only shapes are read, so at first the large products are not computed."""
-    try:
-        return _Rewriter(values, skip_products=True).rewritten(tape)
-    except Exception:
-        return _Rewriter(values, skip_products=False).rewritten(tape)
+    """`values` are the parameters'. Only shapes are read, so on the CPU the large products are at first left out.
+
+    Zeros then stand in for them, and only torch's known operations get those. On a GPU, even one of these may assert.
+    """
+    if values[0].is_cpu:
+        with contextlib.suppress(Exception):
+            return _Rewriter(values, skip_products=True).rewritten(tape)
+    return _Rewriter(values, skip_products=False).rewritten(tape)
 
 
 class _Rewriter(DispatchMode):
@@ -116,18 +120,23 @@ class _Rewriter(DispatchMode):
         tracked = any(id(t) in self._slots for t in tensors_in([*args, *kwargs.values()]))
         self._known &= torch.Tag.nondeterministic_seeded not in func.tags
         if not (tracked and self._known) or name in SHAPE_ONLY:
-            return func(*args, **kwargs)
+            return func(*args, **kwargs) if self._known else self._unknown(func, args, kwargs)
         if not name.endswith("_"):
             return self._call(func, *args, **kwargs)
         pure = _out_of_place(func)
         if pure is None or not isinstance(args[0], Tensor) or id(args[0]) in self._views:
-            self._known = False
-            return func(*args, **kwargs)
+            return self._unknown(func, args, kwargs)
         target = args[0] if id(args[0]) in self._slots else args[0].clone()
         result = self._call(pure, target, *args[1:], **kwargs)
         self._known &= result.dtype == args[0].dtype
         if self._known:
             self._slots[id(args[0])] = (args[0], self._slots[id(result)][1])
+        return func(*args, **kwargs)
+
+    def _unknown(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        self._known = False
+        if self._skip_products:
+            raise _NeedsValues
         return func(*args, **kwargs)
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Any:
@@ -172,10 +181,13 @@ class _Rewriter(DispatchMode):
             return Slot(slot)
 
         kept, options = mapped(args, stand_in), {key: mapped(value, stand_in) for key, value in kwargs.items()}
-        result = func(*args, **kwargs) if compute is None else compute()
-        outputs, name = list(tensors_in(result)), func.overloadpacket.__name__
+        name = func.overloadpacket.__name__
         node = Node(name, func, kept, options, list(inputs), [], torch.Size(), source=self._source)
         known = name in RULES or name in PICKS or name in COUPLING or is_entrywise(node)
+        if self._skip_products and not (known and func.namespace == "aten"):
+            raise _NeedsValues
+        result = func(*args, **kwargs) if compute is None else compute()
+        outputs = list(tensors_in(result))
         self._known &= known and bool(outputs) and all(output.layout is torch.strided for output in outputs)
         if func.is_view:
             self._views.update(map(id, [args[0], *outputs]))

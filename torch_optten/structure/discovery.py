@@ -25,9 +25,13 @@ MAX_REFUSALS = 16  # each costs one more pass over the tape
 AGREEMENT = 1e-3  # between a map and its operations. A wrong rule errs by the map's own size, rounding by far less.
 
 
+class Discovered(Objective):
+    convolves = False  # some term runs a convolution as it was written, and so with the device's own rounding
+
+
 def discover(
     tape: Tape, parameters: Parameters, x: Tensor, lay_out: LayOut, budget: float, join: bool, closed_forms: bool
-) -> Objective:
+) -> Discovered:
     """An affine tensor whose map is too large, or wrong, counts as any other operation. The rest keep theirs.
 
     With `join`, dense batches of one loss are copied into one term.
@@ -52,7 +56,7 @@ class _Builder:
         self._affine, self._parameters, self._lay_out, self._refused = affine, parameters, lay_out, refused
         self._x, self._probed = affine.x, dict[int, Tensor]()
 
-    def objective(self, split: Split, join: bool) -> Objective:
+    def objective(self, split: Split, join: bool) -> Discovered:
         terms: list[Term] = []
         layers: dict[Any, list[tuple[Found, Family, Tensor | None, str, str]]] = defaultdict(list)
         for position, (slot, atom) in enumerate(split.atoms.items()):
@@ -80,7 +84,9 @@ class _Builder:
                 FitTerm(layer, stacked(list(families), self._x.dtype), f"{names[0]} of {layer.description}{places[0]}")
             )
         terms += [self._term(top) for top in split.tops]
-        return Objective(terms, split.ridge, split.constant, split.linear, split.l1)
+        found_terms = Discovered(terms, split.ridge, split.constant, split.linear, split.l1)
+        found_terms.convolves = any(node.name.startswith("conv") for top in split.tops for node in top.nodes)
+        return found_terms
 
     def _term(self, top: Top) -> Term:
         affine, specs = self._affine, self._affine.tape.specs

@@ -166,7 +166,8 @@ def repeated(A: Csr, count: int) -> Csr:
 def constant_matrix(X: Any, limit: float) -> Csr:
     if isinstance(X, Tensor) and X.layout is torch.strided:
         Budget(limit).check(STORED_BYTES * X.count_nonzero().item())
-        return scipy.sparse.csr_matrix(X.cpu().numpy(), dtype=np.float64)
+        if X.is_cpu:
+            return scipy.sparse.csr_matrix(X.numpy(), dtype=np.float64)
     return to_scipy(X).astype(np.float64, copy=False) if isinstance(X, Tensor) else X
 
 

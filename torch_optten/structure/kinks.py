@@ -1,12 +1,12 @@
 """The kinks of a loss: the L1 penalty, which is handled, and all others, which can only be named."""
 
-import contextlib
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..capture.memory import raise_if_out_of_memory
 from ..capture.parameters import Parameters
 from ..capture.tape import Node, Slot, Tape
 from .absolute import is_absolute
@@ -41,9 +41,13 @@ def find_kinks(tape: Tape, parameters: Parameters, x: Tensor, budget: float) -> 
     l1, suspects = None, [node for node in tape.nodes if _is_absolute(node)]
     if suspects:
         # A loss that cannot be taken apart is left to the smooth method, which claims nothing false at a kink.
-        with contextlib.suppress(Refused, RuntimeError, TypeError, ValueError, IndexError, KeyError), torch.no_grad():
-            rewritten = to_aten(_bridged(tape), parameters.split(x))
-            split = Split(AffineSlots(rewritten, parameters, x, budget, set()), closed_forms=False)
+        try:
+            with torch.no_grad():
+                rewritten = to_aten(_bridged(tape), parameters.split(x))
+                split = Split(AffineSlots(rewritten, parameters, x, budget, set()), closed_forms=False)
+        except (Refused, RuntimeError, TypeError, ValueError, IndexError, KeyError) as error:
+            raise_if_out_of_memory(error.__cause__ or error)
+        else:
             left = {node.source for top in split.tops for node in top.nodes if is_absolute(node) or _is_absolute(node)}
             l1, suspects = split.l1, [node for node in suspects if node.source in left]
     squared = {node.inputs[0] for node in tape.nodes if node.name in ("square", "pow", "__pow__")}
@@ -68,10 +72,10 @@ def _words(node: Node, form: str) -> str:
 
 
 def _bridged(tape: Tape) -> Tape:
-    """With an unknown function of the parameters in the place of each result that the tape could not follow."""
+    """In the place of each result that the tape could not follow: an unknown function, with the closure's value."""
 
-    def unknown(p: Tensor, shape: Any) -> Tensor:
-        return p.real.reshape(-1)[:1].cumprod(0).sum().expand(shape).clone()
+    def unknown(p: Tensor, value: Tensor) -> Tensor:
+        return value + (0 * p.real.reshape(-1)[:1].cumprod(0).sum()).to(value.dtype)
 
-    bridge = lambda node: dataclasses.replace(node, func=unknown, args=(Slot(0), node.shape), kwargs={}, inputs=[0])
+    bridge = lambda node: dataclasses.replace(node, func=unknown, args=(Slot(0), *node.args), kwargs={}, inputs=[0])
     return Tape([node if node.func else bridge(node) for node in tape.nodes], tape.roots)

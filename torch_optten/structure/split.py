@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..capture.tape import Node, Slot, Tape
+from ..matrices.dense import add_at
 from .absolute import PRODUCTS, l1_weights
 from .affine import AffineSlots
 from .aten import PICKS, Spec, aten, is_entrywise
@@ -147,7 +148,7 @@ class Split:
         if source is not None or others or self._affine.offset(atom.slot) is not None:
             return False
         squares = torch.as_tensor(2 * atom.weight * coef * coef, dtype=self.ridge.dtype, device=index.device)
-        self.ridge.scatter_add_(0, index.reshape(-1), squares.expand(index.shape).reshape(-1))
+        add_at(self.ridge, index.reshape(-1), squares.expand(index.shape).reshape(-1))
         return True
 
     def _top(self, roots: dict[int, Weight]) -> Top:

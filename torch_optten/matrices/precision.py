@@ -1,4 +1,6 @@
-"""How exact a device's matrix products are. With TF32, those of float32 round their inputs to ten bits."""
+"""How exact a device's products and convolutions are. With TF32, those of float32 round their inputs to ten bits."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +20,14 @@ def product_eps(like: Tensor) -> float:
         return 0.0
     ones = like.new_ones(SIDE, SIDE)
     exact = lambda value: torch.mm(ones * value, ones)[0, 0].item() > SIDE
+    return 0.0 if exact(FINE) else TF32_EPS if exact(FINE_FOR_BFLOAT) else torch.finfo(torch.bfloat16).eps
+
+
+def convolution_eps(func: Any, device: torch.device, signal: Any, kernel: Any, args: Any, kwargs: Any) -> float:
+    """The same for a convolution in float32 of these shapes. GPUs take TF32 by default, but not for every shape."""
+    ones, weights = (torch.ones(shape, dtype=torch.float32, device=device) for shape in (signal, kernel))
+    plain = func(ones, weights, None, *args, **kwargs)
+    exact = lambda value: not torch.equal(func(ones * value, weights, None, *args, **kwargs), plain)
     return 0.0 if exact(FINE) else TF32_EPS if exact(FINE_FOR_BFLOAT) else torch.finfo(torch.bfloat16).eps
 
 
