@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..matrices import cost
+from ..matrices.dense import add_at
 from ..matrices.matrix import Matrix
 from ..matrices.scaled import Scaled
 from ..matrices.sparse import Sparse, canonical
@@ -68,7 +69,7 @@ class Gather:
         if self.view:
             self.view.of(source).add_(u, alpha=alpha)
         else:
-            source.scatter_add_(0, self._index, u.reshape(-1) if alpha == 1 else u.reshape(-1) * alpha)  # type: ignore[arg-type]
+            add_at(source, self._index, u.reshape(-1) if alpha == 1 else u.reshape(-1) * alpha)  # type: ignore[arg-type]
 
 
 class Found(NamedTuple):
