@@ -126,7 +126,7 @@ def _restore(
         keys = [key for group in state_dict["param_groups"] for key in group["params"]]
         state = state_dict["state"]  # reading a frozen parameter's state leaves an empty entry
         entries = {p: state[key] for p, key in zip(tensors, keys, strict=True) if "x_f" in state.get(key, ())}
-        parameters = Parameters(entries, frozen_too=True)
+        parameters = Parameters(entries, frozen_too=True, device=saved["engines"].get("device"))
         if any(entry[key].shape != p.shape for p, entry in entries.items() for key in ("x", "x_f")):
             raise RuntimeError("x or x_f does not have its parameter's shape")
         x, x_f = (parameters.join([entries[p][key] for p in parameters.tensors]) for key in ("x", "x_f"))
