@@ -17,6 +17,7 @@ from torch import Tensor
 from ..matrices import cost
 from ..matrices.dense import Dense
 from ..matrices.matrix import Matrix
+from ..matrices.sparse import Sparse, canonical
 from ..structure.curvature import Curvature
 from ..structure.forms import (
     STORED_BYTES,
@@ -63,7 +64,7 @@ class Piece:
     @cached_property
     def X(self) -> Tensor:
         assert self.matrix is not None
-        return self.matrix.rows(slice(None), None, torch.float64).T.cpu().contiguous()
+        return self.matrix.rows(slice(None), None, torch.float64).T.contiguous()  # on its own device
 
     @property
     def width(self) -> int:
@@ -75,11 +76,13 @@ class Piece:
             return M
         n = self.matrix.n
         if not scipy.sparse.issparse(M):
-            return (torch.from_numpy(M).reshape(-1, n) @ self.X).reshape(len(M), -1).numpy()
+            return (torch.from_numpy(M).to(self.X.device).reshape(-1, n) @ self.X).reshape(len(M), -1).cpu().numpy()
         M = M.tocsr()
         if self.K > 1:
             rows = np.repeat(np.arange(M.shape[0]), np.diff(M.indptr)) * self.K + M.indices // n
             M = scipy.sparse.csr_matrix((M.data, (rows, M.indices % n)), (M.shape[0] * self.K, n))
+        if not self.X.is_cpu:
+            return Sparse(canonical(M), self.X.device).forward(self.X.T).T.reshape(-1, self.width).cpu().numpy()
         return (M @ self.X.numpy()).reshape(-1, self.width)
 
     def times_G(self, M: Any) -> Any:
@@ -199,12 +202,12 @@ def _within_rows(left: Piece, right: Piece, M: Csr) -> np.ndarray | None:
     if not (M.row % n == M.col % n).all():
         return None
     weights = torch.from_numpy(np.bincount(M.row * np.int64(left.K) + M.col // n, M.data, right.K * n * left.K))
-    out = torch.empty(right.K, right.matrix.d + 1, left.K, left.matrix.d + 1, dtype=torch.float64, device="cpu")
-    for k, shares in enumerate(weights.view(right.K, n, left.K)):
+    out = left.X.new_empty(right.K, right.matrix.d + 1, left.K, left.matrix.d + 1)
+    for k, shares in enumerate(weights.to(out.device).view(right.K, n, left.K)):
         for j in range(left.K):
             mirrored = left is right and j < k
-            out[k, :, j] = out[j, :, k].T if mirrored else right.X.T @ (left.X * shares[:, j, None])
-    return out.view(right.width, left.width).numpy()
+            out[k, :, j] = out[j, :, k].T if mirrored else right.X.to(out.device).T @ (left.X * shares[:, j, None])
+    return out.view(right.width, left.width).cpu().numpy()
 
 
 def _source_matrix(source: Source, size: int, limit: float) -> Csr:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..matrices import cost
 from ..matrices.matrix import Matrix
+from ..matrices.precision import product_eps
 from ..structure.layer import RowCurvature
 
 ROWS_PER_COLUMN = 12  # a sample this large puts the preconditioned eigenvalues within about 0.5 to 1.7
@@ -101,6 +102,7 @@ def weighted_gram(matrix: Matrix, index: Tensor | None, D: Tensor, links: Tensor
 
     A float32 product is taken of scaled, centred columns, and turned back in float64.
     """
+    single = single and not product_eps(D.new_empty(0, dtype=torch.float32))  # TF32 has too few digits for a factor
     (count, rows), size, dtype = D.shape, matrix.d + 1, torch.float32 if single else torch.float64
     scale = torch.where(matrix.column_norms > 0, 1 / matrix.column_norms, 1.0) if single else None
     centre: Tensor | None = None
