@@ -159,3 +159,29 @@ def test_a_log_dir_that_is_a_url_is_no_local_path(tmp_path, monkeypatch):
     store.rm(url, recursive=True)
     folders = {path.parent for path in tmp_path.rglob("events.out.tfevents.*")}
     assert [len(curves(folder)["loss"]) for folder in folders] == [estimator.n_iter_[0]] * 2
+
+
+@pytest.mark.parametrize("users_writer", ["closed", "open", "silent so far"])
+@pytest.mark.parametrize("restart", ["reopened", "rewound"])
+def test_the_users_other_curves_and_layout_outlive_a_restart(tmp_path, users_writer, restart):
+    writer, w = SummaryWriter(tmp_path), zeros(3)
+    opt, loss = OptimalTensorOptimizer([w], max_iter=1), lambda: (w - 14).cosh().sum()
+
+    def write():
+        for epoch in range(20):
+            writer.add_scalar("adam/accuracy", epoch, epoch)
+        writer.close() if users_writer == "closed" else writer.flush()
+
+    write() if users_writer != "silent so far" else writer.flush()
+    state = opt.state_dict()
+    for _ in range(2):
+        with TensorBoardMonitor(opt, tmp_path):
+            opt.step(loss)
+            if restart == "rewound":
+                opt.load_state_dict(state)
+                opt.step(loss)
+    if users_writer == "silent so far":
+        write()
+    writer.close()
+    assert len(curves(tmp_path)["accuracy"]) == 20 and curves(tmp_path)["loss"]
+    assert "custom_scalars__config__" not in events(tmp_path).Tags()["tensors"]

@@ -47,10 +47,14 @@ class _Forward:
                         return replaced(module, *args, **kwargs)
             return replaced(module, *args, **kwargs)
 
-        self._unobserved: Any = unobserved
+        self._unobserved = unobserved
 
     def __get__(self, module: nn.Module | None, kind: type | None = None) -> Any:
-        return (self._unobserved if internals.thread_is_marked() else self.replaced).__get__(module, kind)
+        ours = (
+            not torch.compiler.is_dynamo_compiling() and internals.thread_is_marked()
+        )  # another thread may trace this
+        forward: Any = self._unobserved if ours else self.replaced
+        return forward.__get__(module, kind)
 
 
 _stand_in = functools.lru_cache(maxsize=2 * len(MODE_SENSITIVE))(_Forward)
