@@ -112,7 +112,7 @@ def edited(change):
         (lambda: stepped(OptimalTensorOptimizer, torch.nn.Linear(4, 30)), "shapes"),
         (lambda: stepped(torch.optim.LBFGS, torch.nn.Linear(30, 4)), "not the state dict"),
         (lambda: stepped(TensorMethod, torch.nn.Linear(30, 4)), "from a TensorMethod"),
-        (lambda: edited(lambda s: s["state"][0].update(format_version=3)), "format version 3"),
+        (lambda: edited(lambda s: s["state"][0].update(format_version=4)), "format version 4"),
         (lambda: edited(lambda s: s["state"][0].update(x=torch.zeros(30, 4))), "another shape"),
         (lambda: edited(lambda s: s["state"].pop(1)), "damaged"),
         (lambda: edited(lambda s: s["torch_optten"].pop("counts")), "damaged"),
@@ -162,7 +162,7 @@ def test_format_1_is_migrated_without_being_modified():
     opt = OptimalTensorOptimizer([zeros(3)])
     opt.load_state_dict(state)
     old, new = state["torch_optten"], opt.state_dict()["torch_optten"]
-    assert (old["format_version"], new["format_version"]) == (1, 2) and "ladder" not in new and "engines" not in old
+    assert (old["format_version"], new["format_version"]) == (1, 3) and "ladder" not in new and "engines" not in old
     assert (new["engines"]["tape_agrees"], new["engines"]["level"]) == (False, 2)
 
 

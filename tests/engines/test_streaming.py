@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.helpers import assert_solved, data, logistic, minimiser, run, zeros
 from torch_optten import OptimalTensorOptimizer
+from torch_optten.subproblem.lanczos import Lanczos
 
 X, y = data(n=2000, d=20)
 SIZES = torch.logspace(-2, 2, 20, dtype=torch.float64)
@@ -54,14 +55,12 @@ def test_a_shuffled_data_loader_is_one_function_from_step_to_step(budget):
     assert opt.last.restarts == 0
 
 
-def test_the_lanczos_basis_stays_within_the_budget():
-    w, curvatures, products = zeros(1000), torch.logspace(0, 3, 1000), [0]
+def test_the_lanczos_basis_stays_within_the_budget(monkeypatch):
+    w, curvatures, sizes, grow = zeros(1000), torch.logspace(0, 3, 1000), [], Lanczos.grow
     opt = OptimalTensorOptimizer([w], max_iter=3, memory_budget=10 * 8000, engine="replay")
-    opt.register_iteration_hook(
-        lambda _: products.append(opt.state_dict()["torch_optten"]["method"]["memory"]["products"])
-    )
+    monkeypatch.setattr(Lanczos, "grow", lambda self, enough: grow(self, enough) or sizes.append(self.size))
     opt.step(lambda: (curvatures * (w - 1).square()).sum())
-    assert max(products) == 10
+    assert max(sizes) == 10
 
 
 @pytest.mark.parametrize("budget", [2**30, 60_000])

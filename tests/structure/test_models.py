@@ -85,6 +85,12 @@ FACTORS = {ratings: "banded", strengths: "banded", tree: "sparse", thresholds: "
 FACTORS |= dict.fromkeys([sparse_differences, dense_laplacian, state_space], "banded")
 
 
+def tensor_bytes(item):
+    if isinstance(item, dict | list):
+        return sum(map(tensor_bytes, item.values() if isinstance(item, dict) else item))
+    return item.nbytes if isinstance(item, torch.Tensor) else 0
+
+
 def solved(model, dtype=torch.float64, **options):
     torch.manual_seed(0)
     shapes, loss = model(dtype)
@@ -117,10 +123,7 @@ def test_a_small_budget_gets_a_cheaper_preconditioner_and_the_same_answer(model,
     opt, tensors, _ = solved(model, memory_budget=budget, steps=100)
     for own, exact in zip(tensors, solved(model)[1], strict=True):
         assert_solved(opt, own, exact, tolerance=1e-6)
-    state = opt.state_dict()["torch_optten"]
-    kept = [part for factor in state["preconditioner"]["factors"] for part in factor.values()]
-    kept += [part for part in state["method"]["memory"].values() if isinstance(part, torch.Tensor)]
-    assert sum(part.nbytes for part in kept) <= budget
+    assert tensor_bytes(opt.state_dict()["torch_optten"]["learnt"]) <= budget
 
 
 @pytest.mark.parametrize("model", FACTORS)

@@ -16,11 +16,14 @@ from torch import Tensor
 
 from ..protocol import Counts, OutOfEvaluations, Phase, Point
 from ..ranks import Ranks
-from .eager import EAGER
-from .graphs import leads_to
+from .anomalies import Anomalies
+from .eager import eagerly
+from .graphs import free, leads_to
+from .memory import out_of_memory
 from .parameters import Parameters
 from .randomness import Randomness
 from .recorder import Recorder
+from .statistics import LaggingBuffers
 from .watcher import Visitor, Watcher
 
 Closure = Callable[[], Any]
@@ -40,6 +43,7 @@ class Run:
     hooked: bool = False  # a hook masks the gradient
     accumulates: bool = False  # it calls backward without clearing .grad, so LBFGS would add to what was there
     returns_loss: bool = False  # what it returns is the objective
+    needs_watching: bool = False  # its running statistics are averaged over batches
 
 
 class ClosureRunner:
@@ -61,6 +65,9 @@ class ClosureRunner:
         self._origin: Tensor | None = None  # the first run's point
         self._batches = 0  # and its backward calls, until they are checked
         self._unseen: set[Any] = set()  # graph nodes that the recorded run used, and was not seen to make
+        self._retained: list[Any] = []  # the latest run's graphs, if they were kept for products
+        self.anomalies = Anomalies()
+        self.buffers: LaggingBuffers | None = None  # if it is set, the next run reports to it
         kind, self._grad_enabled = parameters.home.type, torch.is_grad_enabled()
         self._autocast = torch.get_autocast_dtype(kind) if parameters.autocasting() else None
 
@@ -80,7 +87,7 @@ class ClosureRunner:
         self._count()
         if self._autocast is not None:
             torch.clear_autocast_cache()
-        with EAGER, torch.enable_grad():
+        with eagerly(), torch.enable_grad():
             returned = self._closure()
             if all(p.grad is None for p in tensors) and self._is_loss(returned, check=True) and returned.numel() == 1:
                 returned.backward()
@@ -125,6 +132,17 @@ class ClosureRunner:
         self.latest = run
         return run
 
+    def work_on(self, device: torch.device) -> None:
+        """From now on the flat vectors are on that device."""
+        self.parameters.work_on(device)
+        self._origin = None if self._origin is None else self._origin.to(device)
+        self.latest = self.edited_at = None
+
+    def free_graphs(self) -> None:
+        """Otherwise a loss that the user keeps would keep all its activations."""
+        free(self._retained)
+        self._retained = []
+
     def _count(self) -> None:
         self.calls += 1
         self._counts.closure_calls += 1
@@ -134,10 +152,14 @@ class ClosureRunner:
     ) -> tuple[Run, int]:
         """The run, and how many losses it backwarded."""
         parameters, self.latest = self.parameters, None
+        self.free_graphs()
         parameters.load(x)
         parameters.clear_grad()
         origin = None if self.let_ddp_reduce else self._origin
-        watcher = Watcher(parameters, self.randomness, recorder, visit, keep_graph, origin, self._unseen)
+        buffers, self.buffers = self.buffers, None
+        visit = visit and functools.partial(self._visit, visit)
+        watcher = Watcher(parameters, self.randomness, recorder, visit, keep_graph, origin, self._unseen, buffers)
+        self._retained = watcher.retained
         with self._surroundings():
             with watcher:
                 returned = self._closure()
@@ -161,7 +183,12 @@ class ClosureRunner:
         self.edited_at = x if edited else self.edited_at
         point = Point.at(after if edited else x, loss, parameters.read_grad(), edited=edited)
         run = Run(point, returned, skipped, wrote_grad, reached, watcher.hooks.masks, accumulates, reported == loss)
+        run.needs_watching = watcher.statistics.in_batches
         return run, len(watcher.losses)
+
+    def _visit(self, visit: Visitor, loss: Tensor) -> None:
+        with self.anomalies.own_work():
+            visit(loss)
 
     def _is_loss(self, returned: Any, check: bool) -> bool:
         """Whether it can be backwarded; with `check`, to the parameters."""
@@ -172,6 +199,8 @@ class ClosureRunner:
     def _outside_domain(self, x: Tensor, error: Exception, closing: bool) -> bool:
         """Whether the error belongs to the point: the closure raises it there again, and not where the step began."""
         kind, origin = type(error), self._origin
+        if out_of_memory(error):
+            return False
         if kind not in DOMAIN_ERRORS or origin is None or torch.equal(x, origin) or self.ranks.ddp_reduces:
             return False
         if kind not in self._refuses_with:
@@ -207,10 +236,16 @@ class ClosureRunner:
         self._batches = 0
 
     @contextlib.contextmanager
-    def as_caller(self, grad_enabled: bool = False) -> Iterator[None]:
-        """The autocast that `step` was called under, and its grad mode unless `grad_enabled`."""
+    def as_caller(self) -> Iterator[None]:
+        """For the user's hooks, which run as the code around `step` does."""
+        with self._as_caller(grad_enabled=False), self.randomness.lent():
+            yield
+
+    @contextlib.contextmanager
+    def _as_caller(self, grad_enabled: bool) -> Iterator[None]:
+        """The autocast and anomaly detection that `step` was called under, and its grad mode unless `grad_enabled`."""
         torch.clear_autocast_cache()  # it would keep casts of the parameters' old values
-        with torch.set_grad_enabled(grad_enabled or self._grad_enabled):
+        with torch.set_grad_enabled(grad_enabled or self._grad_enabled), self.anomalies.users_code():
             if self._autocast is None:
                 yield
             else:
@@ -221,7 +256,7 @@ class ClosureRunner:
     def _surroundings(self) -> Iterator[None]:
         """The caller's autocast, gradients on, the step's random state, and eager code that can be watched."""
         ddp = self.ranks.watching(self.parameters.tensors, self.let_ddp_reduce)
-        with self.as_caller(grad_enabled=True), self.randomness.run(), EAGER, ddp:
+        with self._as_caller(grad_enabled=True), self.randomness.run(), eagerly(), ddp:
             yield
 
 

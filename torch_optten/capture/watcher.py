@@ -1,18 +1,23 @@
 """Sees what one run of the closure backwards, and what else it does to the gradient."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .asserts import raise_as_the_cpu_does
+from .draws import DRAWS
 from .eager import Observer
 from .graphs import StaleGraph, leads_to
 from .hooks import HookCheck, has_zeros, marked, unmarked
+from .internals import version
 from .parameters import Parameters
 from .randomness import Randomness
-from .recorder import Recorder
+from .recorder import Recorder, name_of
+from .statistics import NORMALISATIONS, DataStatistics, LaggingBuffers
 from .tape import tensors_in
 
 Visitor = Callable[[Tensor], None]  # sees each loss, with its graph, just before the closure backwards it
@@ -34,13 +39,16 @@ class Watcher(Observer):
         keep_graph: bool,
         origin: Tensor | None,
         earlier: set[Any],
+        buffers: LaggingBuffers | None,
     ) -> None:
         """`origin` is where the step began. `earlier` are graph nodes that an earlier run has used."""
         super().__init__()
         self._parameters, self._randomness, self._recorder = parameters, randomness, recorder
         self._visit, self._keep_graph, self._earlier = visit, keep_graph, earlier
         self._moved = functools.partial(_moved, parameters, origin)
+        self._buffers, self.statistics = buffers, DataStatistics()
         self.hooks = HookCheck(self._moved)
+        self.retained: list[Any] = []  # the roots of graphs that are kept for us, and not at the user's request
         self.losses: list[float] = []
         self.unrelated: list[float] = []  # losses whose backward reached none of the parameters
         self.backwarded = False  # to the parameters
@@ -58,12 +66,26 @@ class Watcher(Observer):
             return func(*args)
         if kwargs.get("generator") is not None:
             self._randomness.notice(kwargs["generator"])
-        result = func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
+        if self._buffers is not None:
+            self._buffers.enter(sys._getframe(1))
+        if func in NORMALISATIONS:
+            args, kwargs = self.statistics.adjusted(func, (args, kwargs))
+        raise_as_the_cpu_does(func, args)
+        if getattr(func, "__name__", "").strip("_") in DRAWS:
+            with self._randomness.drawing(args, kwargs):
+                result = self._call(func, args, kwargs)
+        else:
+            result = self._call(func, args, kwargs)
+        if self._buffers is not None:
+            self._buffers.see(func, name_of(func), (args, kwargs), result)
         if func is Tensor.register_hook:
             self.hooks.notice(args[0])
         elif type(func) is METHOD_WRAPPER and func == GET_NODE and result is not None:
             self.hooks.nodes.append(result)
         return result
+
+    def _call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
 
     def backward(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         tensors = self._parameters.tensors
@@ -81,10 +103,12 @@ class Watcher(Observer):
             if self._visit is not None and root.requires_grad and any(served):
                 with torch.enable_grad():
                     self._visit(weight * root.sum())
-        before = [(p.grad, p.grad is not None and p.grad._version) for p in tensors]
+        before = [(p.grad, p.grad is not None and version(p.grad)) for p in tensors]
+        if self._keep_graph and not (kwargs.get("retain_graph") or kwargs.get("create_graph")):
+            self.retained += [root.grad_fn for root in roots]
         self._differentiate(func, args, {**kwargs, "retain_graph": True} if self._keep_graph else kwargs, roots)
         values = [weight * (root if root.dim() == 0 else root.detach().sum()).item() for root, weight in parts]
-        if all(p.grad is g and (g is None or g._version == n) for p, (g, n) in zip(tensors, before, strict=True)):
+        if all(p.grad is g and (g is None or version(g) == n) for p, (g, n) in zip(tensors, before, strict=True)):
             self.unrelated += values
             return
         self.wrote_grad |= None in weights or not all(served) or self.hooks.wrote_grad

@@ -1,5 +1,6 @@
 """The base class of all the optimizers: options, `step`, state dict and hooks."""
 
+import warnings
 from typing import Any, ClassVar
 
 import torch
@@ -10,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from ..capture.closure import Closure, ClosureRunner
+from ..capture.internals import never_compiled
 from ..capture.parameters import Parameters, check_parameter
 from ..engines.selection import EngineMemory, EngineSelector, Kept
 from ..matrices.forks import one_thread_if_forked
@@ -20,10 +22,17 @@ from ..methods.default.method import DefaultMethod
 from ..ranks import Ranks
 from . import bounds, checkpoint, options
 from .accumulation import Accumulation
+from .leaner import leaner_ways
 from .record import Record
 from .report import report
 from .solver import Hook, Solver
 from .step import LEAST_CALLS_OTHERWISE, Step
+
+LAGGING = (
+    "The running statistics in {} have not reached those of the data. They move a little in each call of the closure, "
+    "and this optimizer calls it far less often than LBFGS does. After the fit, run the model in training mode until "
+    "they settle."
+)
 
 
 class ClosureOptimizer(torch.optim.Optimizer):
@@ -48,12 +57,13 @@ class ClosureOptimizer(torch.optim.Optimizer):
         self._accumulation, self._structure = Accumulation(), tuple[str, ...]()
         self._kept, self._kinks = Kept(), tuple[str, ...]()
         self._options: options.Options | None = None
+        self._warned_of_buffers = False
 
     def _method_for(self, chosen: dict[str, Any]) -> type[Method]:
         """Raises if the options do not suit it."""
         return self._methods[0]
 
-    @torch._disable_dynamo  # as torch's own optimizers mark what must not be traced
+    @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Take up to `max_iter` outer iterations. Returns what the closure returned before them.
 
@@ -72,7 +82,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             _check_bounds(self.param_groups, kind)
         if self._started():
             return self._step(closure, kind, given, self._parameters)
-        first = next((p for p in self._tensors() if p.requires_grad), None)
+        first = next(iter(self._params), None)
         if first is not None:
             self.state[first].update(checkpoint.counters(self._solver))  # a closure may read them
         try:
@@ -90,7 +100,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             solver.counts.closure_calls += 1
             with torch.enable_grad():
                 closure()
-        parameters = Parameters(tensors)
+        parameters = Parameters(tensors, device=self._engine_memory.device)
         runner = ClosureRunner(closure, parameters, self._ranks, solver.counts, given.chosen["max_eval"])
         runner.calls += building and runner.spare > LEAST_CALLS_OTHERWISE
         selector = EngineSelector(
@@ -101,15 +111,24 @@ class ClosureOptimizer(torch.optim.Optimizer):
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
             self._structure, self._kinks = selector.terms or self._structure, selector.kinks.others
+            first = self.state.get(parameters.tensors[0], {})  # programs hold on to this one, which LBFGS updates
             self.state.clear()
             self.state.update(checkpoint.visible(solver, parameters))
+            first.update(self.state[parameters.tensors[0]])
+            self.state[parameters.tensors[0]] = first
 
         kinds = (kind, BoundedMethod) if selector.may_constrain else (kind,)
         same = previous is not None and parameters.same_as(previous) and type(solver.method) in kinds
         memory, accumulation = self._engine_memory, self._accumulation
         step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, same)
         try:
-            return step.take(given.chosen["max_iter"])
+            result = step.take(
+                given.chosen["max_iter"], leaner_ways(given.preferences, parameters, given.settings.order)
+            )
+            if step.lagging and not self._warned_of_buffers:
+                self._warned_of_buffers = True
+                warnings.warn(LAGGING.format(", ".join(step.lagging)), stacklevel=2)
+            return result
         finally:
             accumulation.step_ended(parameters)
             if step.idle:
@@ -120,6 +139,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._accumulation.cleared = True
         super().zero_grad(set_to_none)
+
+    @property
+    def _params(self) -> list[Tensor]:
+        """LBFGS keeps its counters in `state[_params[0]]`, and programs read them there. Frozen tensors have none."""
+        trainable = lambda p: p.requires_grad and (is_lazy(p) or p.numel() > 0)
+        return [p for p in self._tensors() if trainable(p) or self.state.get(p)]
 
     @property
     def status(self) -> Status:
@@ -180,7 +205,12 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Our part is added by a hook that runs before the user's, so that theirs see all of it."""
-        with self.register_state_dict_post_hook(lambda _, state: state | {checkpoint.KEY: self._dump()}, prepend=True):
+
+        def complete(_: Any, state: dict[str, Any]) -> dict[str, Any]:
+            entries = {key: dict(entry) for key, entry in state["state"].items()}  # later steps update the originals
+            return state | {"state": entries, checkpoint.KEY: self._dump()}
+
+        with self.register_state_dict_post_hook(complete, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

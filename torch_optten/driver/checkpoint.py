@@ -31,9 +31,10 @@ DISTRIBUTED_CHECKPOINT = (
 )
 
 
-def counters(solver: Solver) -> dict[str, int]:
+def counters(solver: Solver) -> dict[str, float]:
     """LBFGS's own. An idle step of LBFGS adds 1 or 0 to n_iter, and loops wait for either, so ours add each in turn."""
-    return {"n_iter": solver.iterations + (solver.idle_steps + 1) // 2, "func_evals": solver.counts.closure_calls}
+    counts = {"n_iter": solver.iterations + (solver.idle_steps + 1) // 2, "func_evals": solver.counts.closure_calls}
+    return counts | ({} if solver.method is None else {"prev_loss": solver.method.state.x_f.loss})
 
 
 def visible(solver: Solver, parameters: Parameters) -> dict[Tensor, dict[str, Any]]:
@@ -124,7 +125,7 @@ def _restore(
         keys = [key for group in state_dict["param_groups"] for key in group["params"]]
         state = state_dict["state"]  # reading a frozen parameter's state leaves an empty entry
         entries = {p: state[key] for p, key in zip(tensors, keys, strict=True) if "x_f" in state.get(key, ())}
-        parameters = Parameters(entries, frozen_too=True)
+        parameters = Parameters(entries, frozen_too=True, device=saved["engines"].get("device"))
         if any(entry[key].shape != p.shape for p, entry in entries.items() for key in ("x", "x_f")):
             raise RuntimeError("x or x_f does not have its parameter's shape")
         x, x_f = (parameters.join([entries[p][key] for p in parameters.tensors]) for key in ("x", "x_f"))

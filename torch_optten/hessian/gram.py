@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..matrices import cost
 from ..matrices.matrix import Matrix, reciprocal
+from ..matrices.precision import product_eps
 from ..matrices.scaled import Rows
 from ..structure.layer import RowCurvature
 from .detail import Detail
@@ -122,6 +123,7 @@ def _weighted(
 
     A float32 product is taken of scaled, centred columns, and turned back in float64.
     """
+    single = single and not product_eps(D.new_empty(0, dtype=torch.float32))  # TF32 has too few digits for a factor
     (count, rows), size, dtype = D.shape, matrix.d + 1, torch.float32 if single else torch.float64
     scale = torch.where(matrix.column_norms > 0, 1 / matrix.column_norms, 1.0) if single else None
     centre: Tensor | None = None

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from . import cost
-from .matrix import CHUNK, Matrix, mkl_on_amd, reciprocal
+from .matrix import CHUNK, LONG_SUM, Matrix, mkl_on_amd, reciprocal
 
 BANDS = 8  # a tall product is a batch of this many, which BLAS runs on all threads
+SHORT_BAND = 1024  # rows of a band, where a long sum in float32 is taken in two stages to keep its digits
 SAMPLE_ROWS = 256
 LEAST_RUNNING_SUM = 128  # a smaller triangle is as fast as a plain matrix
 
@@ -38,10 +39,14 @@ class Dense(Matrix):
         return out
 
     def backward(self, U: Tensor) -> Tensor:
-        K, whole = U.shape[0], self._whole
-        if not (self._banded_vectors if K == 1 else self._tall):
+        K, bands = U.shape[0], self._bands
+        if U.dtype is torch.float32 and self.n >= LONG_SUM:
+            rows = min(max(SHORT_BAND, BANDS * K), self.n // BANDS)  # the partial sums stay far smaller than X
+            bands = self._X[: self.n // rows * rows].unflatten(0, (-1, rows))
+        elif not (self._banded_vectors if K == 1 else self._tall):
             return torch.mm(U, self._X)
-        total = torch.bmm(U[:, :whole].unflatten(1, (BANDS, -1)).transpose(0, 1), self._bands).sum(0)
+        whole = bands.shape[0] * bands.shape[1]
+        total = torch.bmm(U[:, :whole].unflatten(1, bands.shape[:2]).transpose(0, 1), bands).sum(0)
         return total.addmm_(U[:, whole:], self._X[whole:]) if whole < self.n else total
 
     def backward_squared(self, U: Tensor) -> Tensor:
@@ -134,6 +139,14 @@ class RunningSum(Dense):
 
     def pass_cost(self, outputs: int) -> float:
         return cost.GATHER * self.n * outputs
+
+
+def add_at(out: Tensor, index: Tensor, values: Tensor) -> None:
+    """out[index] += values, on vectors, with repeats. A GPU's scatter_add_ sums in another order in each call."""
+    if out.is_cpu:
+        out.scatter_add_(0, index, values)
+    else:
+        out.index_put_((index,), values, accumulate=True)
 
 
 def strided_rows(X: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 CHUNK = 1 << 17  # entries of a block that stays in cache through several operations
+LONG_SUM = 1 << 15  # terms from which a plain sum in float32 loses more than a hundred rounding units
 
 
 class Matrix(abc.ABC):

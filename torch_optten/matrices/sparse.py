@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import mmap
+import re
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
@@ -14,9 +17,10 @@ import torch
 from torch import Tensor
 
 from . import cost
-from .matrix import CHUNK, Matrix, mkl_on_amd, reciprocal
+from .matrix import CHUNK, LONG_SUM, Matrix, mkl_on_amd, reciprocal
 
 OVERREAD = 256  # bytes; MKL's AVX-512 kernels load whole registers past the end of an array
+NOTICES = re.compile("Sparse (CSR tensor support is in beta|invariant checks)|The given NumPy array is not writable")
 
 
 class Sparse(Matrix):
@@ -26,13 +30,15 @@ class Sparse(Matrix):
         """X is a SciPy CSR matrix without duplicate entries."""
         (self.n, self.d), self.device = X.shape, device
         self._by_row, self._by_column = X, X.tocsc().T
-        self._X, self._transposed = _Csr(X, device), _Csr(self._by_column, device)
+        self._widened = X.dtype == np.float32 and np.diff(self._by_column.indptr).max(initial=0) >= LONG_SUM
+        values = self._by_column.data.astype(np.float64) if self._widened else None
+        self._X, self._transposed = _Csr(X, device), _Csr(self._by_column, device, values)
 
     def forward(self, W: Tensor) -> Tensor:
         return self._X.times(W)
 
     def backward(self, U: Tensor) -> Tensor:
-        return self._transposed.times(U)
+        return self._transposed.times(U.double()).float() if self._widened else self._transposed.times(U)
 
     def backward_squared(self, U: Tensor) -> Tensor:
         return self._squares.times(U.double())
@@ -88,8 +94,7 @@ class _Csr:
         index = np.int32 if max(A.nnz, *A.shape) < 2**31 else np.int64  # MKL would convert wider ones every time
         parts = A.indptr.astype(index, copy=False), A.indices.astype(index, copy=False)
         crow, col, data = (shared_tensor(_guarded(part)) for part in (*parts, A.data if values is None else values))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks)")
+        with _without_notices():
             self._A = torch.sparse_csr_tensor(crow, col, data, A.shape, device=device, check_invariants=False)
         # On Intel processors, MKL's matrix kernel beats its vector kernel in float64 even for one vector.
         self._vector_kernel = data.dtype is not torch.float64 or device.type != "cpu" or mkl_on_amd()
@@ -114,7 +119,9 @@ def _guarded(array: np.ndarray) -> np.ndarray:
 
 
 def compressed(X: Tensor) -> Any:
-    """A dense CPU tensor as a SciPy CSR matrix, or None if it proves too dense for that."""
+    """A dense tensor as a SciPy CSR matrix, or None if it proves too dense for that."""
+    if not X.is_cpu:  # only the non-zeros leave the device
+        return to_scipy(X) if X.count_nonzero().item() <= cost.DENSEST_CSR * X.numel() else None
     (n, d), array = X.shape, X.numpy()
     step = max(1, 4 * CHUNK // d)
     stored: list[int] = []
@@ -138,7 +145,7 @@ def compressed(X: Tensor) -> Any:
 
 
 def to_scipy(X: Tensor) -> Any:
-    """A sparse tensor as a SciPy CSR matrix without duplicate entries."""
+    """A tensor as a SciPy CSR matrix without duplicate entries."""
     if X.layout is torch.sparse_csr:
         parts = X.values(), X.col_indices(), X.crow_indices()
         return canonical(scipy.sparse.csr_matrix(tuple(part.cpu().numpy() for part in parts), X.shape))
@@ -160,6 +167,18 @@ def shared_tensor(array: np.ndarray) -> Tensor:
     """A tensor on the array's memory. It may be read-only: nothing here writes to the data."""
     if array.flags.writeable:
         return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+    with _without_notices():
         return torch.from_numpy(array)
+
+
+@contextlib.contextmanager
+def _without_notices() -> Iterator[None]:
+    """warnings.catch_warnings would put back an old list of filters under other threads, and make warnings repeat."""
+    filters: Any = warnings.filters
+    entry = ("ignore", NOTICES, UserWarning, re.compile(re.escape(__name__)), 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # another thread has reset the filters
+            filters.remove(entry)

@@ -4,14 +4,16 @@ Each node is run once under a dispatch mode. It is replaced only if every operat
 one. Otherwise it stays as it was written, with "()" after its name, and nothing looks inside it.
 """
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..capture.internals import DispatchMode, arguments
 from ..capture.tape import Node, Slot, Tape, mapped, tensors_in
 from .rules import RULES
 
@@ -52,14 +54,17 @@ class _NeedsValues(Exception):
 
 
 def to_aten(tape: Tape, values: list[Tensor]) -> AtenTape:
-    """`values` are the parameters'. Only shapes are read, so at first the large products are not computed."""
-    try:
-        return _Rewriter(values, skip_products=True).rewritten(tape)
-    except Exception:
-        return _Rewriter(values, skip_products=False).rewritten(tape)
+    """`values` are the parameters'. Only shapes are read, so on the CPU the large products are at first left out.
+
+    Zeros then stand in for them, and only torch's known operations get those. On a GPU, even one of these may assert.
+    """
+    if values[0].is_cpu:
+        with contextlib.suppress(Exception):
+            return _Rewriter(values, skip_products=True).rewritten(tape)
+    return _Rewriter(values, skip_products=False).rewritten(tape)
 
 
-class _Rewriter(TorchDispatchMode):
+class _Rewriter(DispatchMode):
     def __init__(self, values: list[Tensor], skip_products: bool) -> None:
         super().__init__()
         self._tape, self._skip_products = AtenTape([], [], []), skip_products
@@ -115,18 +120,23 @@ class _Rewriter(TorchDispatchMode):
         tracked = any(id(t) in self._slots for t in tensors_in([*args, *kwargs.values()]))
         self._known &= torch.Tag.nondeterministic_seeded not in func.tags
         if not (tracked and self._known) or name in SHAPE_ONLY:
-            return func(*args, **kwargs)
+            return func(*args, **kwargs) if self._known else self._unknown(func, args, kwargs)
         if not name.endswith("_"):
             return self._call(func, *args, **kwargs)
-        pure = getattr(getattr(aten, name[:-1], None), func._overloadname, None)
+        pure = _out_of_place(func)
         if pure is None or not isinstance(args[0], Tensor) or id(args[0]) in self._views:
-            self._known = False
-            return func(*args, **kwargs)
+            return self._unknown(func, args, kwargs)
         target = args[0] if id(args[0]) in self._slots else args[0].clone()
         result = self._call(pure, target, *args[1:], **kwargs)
         self._known &= result.dtype == args[0].dtype
         if self._known:
             self._slots[id(args[0])] = (args[0], self._slots[id(result)][1])
+        return func(*args, **kwargs)
+
+    def _unknown(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        self._known = False
+        if self._skip_products:
+            raise _NeedsValues
         return func(*args, **kwargs)
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Any:
@@ -171,10 +181,13 @@ class _Rewriter(TorchDispatchMode):
             return Slot(slot)
 
         kept, options = mapped(args, stand_in), {key: mapped(value, stand_in) for key, value in kwargs.items()}
-        result = func(*args, **kwargs) if compute is None else compute()
-        outputs, name = list(tensors_in(result)), func.overloadpacket.__name__
+        name = func.overloadpacket.__name__
         node = Node(name, func, kept, options, list(inputs), [], torch.Size(), source=self._source)
         known = name in RULES or name in PICKS or name in COUPLING or is_entrywise(node)
+        if self._skip_products and not (known and func.namespace == "aten"):
+            raise _NeedsValues
+        result = func(*args, **kwargs) if compute is None else compute()
+        outputs = list(tensors_in(result))
         self._known &= known and bool(outputs) and all(output.layout is torch.strided for output in outputs)
         if func.is_view:
             self._views.update(map(id, [args[0], *outputs]))
@@ -192,6 +205,14 @@ class _Rewriter(TorchDispatchMode):
         self._slots[id(tensor)] = (tensor, len(self._tape.specs))
         self._tape.specs.append(Spec(tensor.shape, tensor.dtype))
         return len(self._tape.specs) - 1
+
+
+@functools.cache
+def _out_of_place(func: Any) -> Any:
+    """The overload with the same arguments. Its name can mislead: the base of `pow.Scalar` is the number."""
+    packet, wanted = getattr(aten, func.overloadpacket.__name__[:-1], None), list(arguments(func).values())
+    overloads = [] if packet is None else [getattr(packet, name) for name in packet.overloads()]
+    return next((other for other in overloads if list(arguments(other).values()) == wanted), None)
 
 
 def _is_continuous(dtype: torch.dtype) -> bool:

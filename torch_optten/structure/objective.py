@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..matrices.matrix import LONG_SUM
 from ..protocol import Level, Point, Polynomial, Product, dot, failing_to, norm
 from .families import Squared
 from .graph import total
@@ -132,14 +133,18 @@ class Objective:
             return len(pairs) == len(self.terms) and all(term.is_convex_at(memo) for term, memo in pairs)
 
     def gradient_scale(self, point: Point) -> Tensor:
-        """A bound on the sums that the layers' gradients come from. Their rounding is relative to it."""
+        """A bound on the sums that the layers' gradients come from. Their rounding is relative to it.
+
+        In float32, the closure's own sum over very many rows loses more digits in proportion.
+        """
         scale = (self.ridge * point.x).abs_()
         if self.linear is not None:
             scale += self.linear.abs()
         if self.l1 is not None:
             scale += self.l1
         for term, memo in self.with_memos(point):
-            term.layer.add_adjoint_bound(term.slope_size(memo), scale)
+            rows = term.layer.size / term.layer.rows if scale.dtype is torch.float32 else 0
+            term.layer.add_adjoint_bound(term.slope_size(memo) * max(1.0, rows / LONG_SUM), scale)
         return scale
 
     def guarded(self, what: str) -> contextlib.AbstractContextManager[Any]:

@@ -123,7 +123,7 @@ def _solve(
 
     The residual falls as the square root of the gradient, but no further than it takes to bring the gain to `least`.
     """
-    point, model, limit = taylor.point, state.model, taylor.max_products(2)
+    point, model, limit = taylor.point, state.model, taylor.max_products(2 if metric.solve or learns else 1)
     if state.pairs.added:
         metric = metric._replace(solve=state.pairs.solver(metric.solve))
     krylov = krylov_basis(oracle, taylor, metric, min(model.cap, limit // 2) if learns else limit)
