@@ -240,7 +240,7 @@ class Oracle(Protocol):
     def expand(self, point: Point) -> Taylor: ...
 
     def slopes(self, start: Point, end: Point) -> tuple[float, float]:
-        """The change of the loss from `start` to `end`, if its smooth part kept its slope at the one, and at the other."""
+        """The change of the loss between the points, if its smooth part kept its slope at the one, and at the other."""
 
     def change_of_gradient(self, start: Point, end: Point) -> Tensor:
         """That of the smooth part, in the coordinates that moved if some are held."""

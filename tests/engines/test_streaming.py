@@ -57,7 +57,7 @@ def test_a_shuffled_data_loader_is_one_function_from_step_to_step(budget):
 
 def test_the_lanczos_basis_stays_within_the_budget(monkeypatch):
     w, curvatures, sizes, grow = zeros(1000), torch.logspace(0, 3, 1000), [], Lanczos.grow
-    opt = OptimalTensorOptimizer([w], max_iter=3, memory_budget=10 * 8000, engine="replay")
+    opt = OptimalTensorOptimizer([w], max_iter=3, memory_budget=10 * 8000, engine="replay", precondition=False)
     monkeypatch.setattr(Lanczos, "grow", lambda self, enough: grow(self, enough) or sizes.append(self.size))
     opt.step(lambda: (curvatures * (w - 1).square()).sum())
     assert max(sizes) == 10

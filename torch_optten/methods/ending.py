@@ -38,9 +38,10 @@ class Ending:
     idle: int = 0
     lowest: float = math.inf  # the loss after the latest iteration that was not idle
     least_decrement: float = math.inf
+    noise: float = 0.0  # of the loss, as the latest Newton step found it
 
     def count(self, oracle: Oracle, end: Point, near: bool, decrement: float = math.inf) -> None:
-        least = max(loss_noise(oracle, end), CRAWL * abs(end.loss))
+        least = max(loss_noise(oracle, end), self.noise, CRAWL * abs(end.loss))
         moving = end.loss < self.lowest - least
         self.idle = 0 if moving or decrement < FALLING * self.least_decrement else self.idle + 1
         self.lowest = end.loss if moving else self.lowest
@@ -78,7 +79,7 @@ def after_verdict(
     A run that starts at the minimum does not move.
     """
     finding, newton, end, indefinite, unsettled = verdict
-    if finding is Finding.MINIMUM or end is not None or finding is Finding.UNSETTLED:
+    if end is not None or (newton.size <= 1 and finding not in (Finding.NOT_YET, Finding.KINK)):
         moves = end is not None and (sequence.k or gained or indefinite or newton.decrement > loss_noise(oracle, point))
         end = end if end is not None and moves else point
         outcome = Outcome(end, gained + point.loss - end.loss, indefinite=indefinite)
@@ -93,7 +94,7 @@ def after_verdict(
     if not oracle.convex and (step is None or step.decrease <= line.noise):
         step = _down_the_gradient(point, line) or step
     outcome = Outcome(step.point if step else point, gained + (step.decrease if step else 0.0), indefinite=indefinite)
-    near = outcome.decrease <= _faint(oracle, point, sequence)
+    near, ending.noise = outcome.decrease <= max(_faint(oracle, point, sequence), line.noise), line.noise
     ending.count(oracle, outcome.point, near, decrement)
     if (step or gained > line.noise) and ending.idle < MAX_IDLE and not (near and finding is Finding.NO_MINIMUM):
         return outcome

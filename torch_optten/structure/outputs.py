@@ -64,7 +64,7 @@ class StructureOutputs:
         return self._over_terms(point, measure)
 
     def recedes(self, point: Point, d: Tensor, tolerance: float) -> bool:
-        """A row may seem to rise by the error of d: a small share of the terms of its output, and of the largest change."""
+        """A row may seem to rise by the error of d: a small share of its output's terms, and of the largest change."""
 
         def measure(term: MapTerm, _: Tensor) -> float:
             assert isinstance(term, FitTerm)

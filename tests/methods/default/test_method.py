@@ -8,6 +8,7 @@ import torch
 from tests.helpers import assert_close, data, minimiser
 from tests.theory import Known, known, trace
 from torch_optten import OptimalTensorOptimizer, constants
+from torch_optten.engines.oracle import EngineOracle
 from torch_optten.methods.default import method
 from torch_optten.methods.default.method import DefaultMethod
 from torch_optten.methods.ending import Outcome
@@ -53,7 +54,7 @@ def test_the_invariant_holds_at_every_iteration(name, p, start):
 
 def test_the_safeguard_runs_with_estimated_constants_when_beta_falls_behind(monkeypatch):
     monkeypatch.setattr(DefaultMethod, "_rationed", False)
-    monkeypatch.setattr(Metric, "learns", False)  # so that there are many iterations
+    monkeypatch.setattr(EngineOracle, "max_pairs", lambda self, x: 0)  # so that there are many iterations
     monkeypatch.setattr(DefaultMethod, "_absorb", lambda self, oracle, outcome: self.state._replace(x_f=outcome.point))
     A, b = data(n=40, d=6)
     f = lambda x: 0.01 * ((A @ x - b) / 0.01).logsumexp(0)

@@ -12,7 +12,7 @@ from ..base import Sequence
 from ..cubic import M_for, cubic_path, first_M, in_range
 from ..ending import Ending, Outcome, after_verdict, from_far_start, levels
 from ..line_search import LineSearch, Step
-from ..quasi_newton import Levels, Proposal, descend, learn, straight
+from ..quasi_newton import SLOW, Levels, Proposal, descend, learn, straight
 from ..rounding import clearly_indefinite, krylov_basis, lipschitz_ratio
 from ..verdict.judge import judge
 
@@ -20,7 +20,6 @@ FORCING = 0.1  # the loosest relative residual of a solve
 RELAX = 8.0  # M is divided by this after a success
 PREDICTED = 0.02  # the error within which a model predicted its step
 RESTS = 3  # shortcuts of L-BFGS steps alone, after a step that Newton's model did not predict
-USUAL_ITERATIONS = 10  # most runs under the whole Hessian end within so many
 RITZ_SHARE = 0.7  # of the limited memory, at most, goes to the pairs of one solve
 
 
@@ -29,7 +28,8 @@ class ModelState:
     M: float = 0.0  # 0 while it is unknown
     cap: int = 1  # on the products of a solve, since the limited memory carries it over to the next
     rests: int = 0  # shortcuts that may still go without a solve
-    work: int = 0  # of the latest shortcut
+    work: int = 0  # of the latest cheap steps,
+    gain: float = math.inf  # and what they gained
 
 
 @dataclass
@@ -57,15 +57,12 @@ def take_shortcut(
         )
         state.model.work = oracle.work - before
         if outcome.point is not point:
-            state.ending.count(oracle, outcome.point, near or _is_singular_and_slow(metric, point, sequence))
+            # Under the whole Hessian, slow steps suggest a direction that its factor wrongly took for flat.
+            slow, state.model.gain = metric.whole and outcome.decrease > SLOW * state.model.gain, outcome.decrease
+            state.ending.count(oracle, outcome.point, near or slow)
             return outcome
     state.model.M = 0.0
     return after_verdict(oracle, point, judge(oracle, point), state.ending, sequence)
-
-
-def _is_singular_and_slow(metric: Preconditioner, point: Point, sequence: Sequence) -> bool:
-    """Cheap steps crawl along a direction that a factor wrongly took for flat. The verdict's solve measures those."""
-    return sequence.k >= USUAL_ITERATIONS and metric.whole and bool(metric.flat and len(metric.flat.reduce(point.grad)))
 
 
 def _cheap_steps(

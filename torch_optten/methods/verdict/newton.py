@@ -138,7 +138,7 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
 
 
 def purified(taylor: Taylor, metric: Preconditioner) -> Flat:
-    """The flat directions, less what a factor's rounding has mixed in of the others, whose curvature would hide theirs."""
+    """The flat directions, less what rounding has mixed in of the others, whose curvature would hide theirs."""
     flat, solve = metric.flat, metric.solve
     assert flat is not None and solve is not None
     if not metric.whole:

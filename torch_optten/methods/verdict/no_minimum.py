@@ -37,13 +37,13 @@ def unsettled_part(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> Tensor |
 
 
 def has_witness(oracle: Oracle, point: Point, unsettled: Tensor | None) -> bool:
-    """Whether the loss falls for ever along the unsettled part of Newton's step. Or along x itself, if the whole loss is
-    fading, so that nothing else is left to settle.
+    """Whether the loss falls for ever along the unsettled part of Newton's step. Or along x itself, if the whole loss
+    is fading, so that nothing else is left to settle.
     """
     if unsettled is not None and is_witness(oracle, point, unsettled):
         return True
-    slope = dot(point.grad, point.x)
-    return 0 <= point.loss <= -slope and is_witness(oracle, point, point.x * (point.loss / -slope if point.loss else 1))
+    slope = abs(dot(point.grad, point.x))
+    return 0 <= point.loss <= slope and is_witness(oracle, point, point.x * (point.loss / slope if point.loss else 1))
 
 
 def is_witness(oracle: Oracle, point: Point, d: Tensor) -> bool:
