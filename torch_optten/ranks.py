@@ -164,9 +164,6 @@ class Ranks:
     @contextlib.contextmanager
     def watching(self, parameters: Sequence[Tensor], let_ddp_reduce: bool) -> Iterator[None]:
         """Adopt the group of a DistributedDataParallel wrapper around the parameters, and silence its reductions."""
-        if not distributed():
-            yield
-            return
         own, thread = {id(p) for p in parameters}, threading.get_ident()
         ours: dict[int, bool] = {}  # for each wrapper seen, whether it holds some of the parameters
         with contextlib.ExitStack() as stack:

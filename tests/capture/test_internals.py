@@ -72,7 +72,7 @@ def test_versions_and_hooks_can_be_read():
 
 def test_saved_tensors_can_be_freed():
     loss = torch.ones((), requires_grad=True).exp()
-    internals.free_saved_tensors(loss.grad_fn)
+    internals.free_saved_tensors([loss.grad_fn])
     with pytest.raises(RuntimeError, match="have been freed"):
         loss.backward()
 
@@ -86,8 +86,7 @@ def test_the_stance_of_the_compiler_can_be_read_and_replaced():
 
 
 def test_a_thread_can_be_marked():
-    with internals.marking_thread():
-        with internals.marking_thread():
-            assert internals.thread_is_marked()
-        assert internals.thread_is_marked()
+    internals.mark_thread(True)
+    assert internals.thread_is_marked()
+    internals.mark_thread(False)
     assert not internals.thread_is_marked()

@@ -106,3 +106,10 @@ def test_a_moving_average_of_the_users_own_is_named_once(update):
 def test_a_buffer_without_a_memory_is_no_cause_for_a_warning(update):
     module, w = Centred(update), zeros(5)
     assert run(OptimalTensorOptimizer([w]), lambda: module(X * w).square().mean() + (w - 1).square().sum()).converged
+
+
+def test_modules_with_buffers_may_run_under_vmap():
+    members = [nn.Sequential(nn.BatchNorm1d(5), Centred(LATEST["only read"])) for _ in range(2)]
+    state, w = torch.func.stack_module_state(members), zeros(5)
+    features = lambda: torch.vmap(lambda own: torch.func.functional_call(members[0], own, X))(state).mean(0).detach()
+    assert fit([w], lambda: F.mse_loss(features() @ w, y.double())).converged

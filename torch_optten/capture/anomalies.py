@@ -3,9 +3,6 @@
 Those may be NaN by design: at a trial point outside the domain, or where only the second derivative is undefined.
 """
 
-import contextlib
-from collections.abc import Iterator
-
 import torch
 
 from .threads import others_at_work
@@ -15,26 +12,26 @@ class Anomalies:
     """The switch belongs to the whole process, so it is left alone while another thread may rely on it."""
 
     def __init__(self) -> None:
-        self._own = self._suspended = False
+        self._own, self._suspended = [False], False
 
-    def own_work(self) -> contextlib.AbstractContextManager[None]:
-        return self._turn(own=True)
+    def own_work(self) -> "Anomalies":
+        """A context, as `users_code` is. They may nest."""
+        self._own.append(True)
+        return self
 
-    def users_code(self) -> contextlib.AbstractContextManager[None]:
+    def users_code(self) -> "Anomalies":
         """What the user's code does to the switch holds after the step."""
-        return self._turn(own=False)
+        self._own.append(False)
+        return self
 
-    @contextlib.contextmanager
-    def _turn(self, own: bool) -> Iterator[None]:
-        before = self._own
-        self._switch(own)
-        try:
-            yield
-        finally:
-            self._switch(before)
+    def __enter__(self) -> None:
+        self._switch(self._own[-1])
+
+    def __exit__(self, *_: object) -> None:
+        self._own.pop()
+        self._switch(self._own[-1])
 
     def _switch(self, own: bool) -> None:
-        self._own = own
         if self._suspended and not own:
             self._suspended = False
             torch.set_anomaly_enabled(True, True)

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ..protocol import Counts, OutOfEvaluations, Phase, Point
-from ..ranks import Ranks
+from ..ranks import Ranks, distributed
 from .anomalies import Anomalies
-from .eager import eagerly
+from .eager import Eagerly
 from .graphs import free, leads_to
 from .memory import out_of_memory
 from .parameters import Parameters
@@ -30,6 +30,7 @@ Closure = Callable[[], Any]
 # What a closure raises outside its domain. A subclass of these is a signal of the user's own, and passes through.
 DOMAIN_ERRORS = {ValueError, AssertionError, RuntimeError, FloatingPointError, OverflowError, ZeroDivisionError}
 DOMAIN_ERRORS |= {torch.linalg.LinAlgError, np.linalg.LinAlgError}  # type: ignore[attr-defined]
+NOTHING = contextlib.nullcontext()
 DOMAIN_CALLS = 2  # that tell such an error from a fault: one at its point, and one where the step began
 
 
@@ -87,7 +88,7 @@ class ClosureRunner:
         self._count()
         if self._autocast is not None:
             torch.clear_autocast_cache()
-        with eagerly(), torch.enable_grad():
+        with Eagerly(), torch.enable_grad():
             returned = self._closure()
             if all(p.grad is None for p in tensors) and self._is_loss(returned, check=True) and returned.numel() == 1:
                 returned.backward()
@@ -140,8 +141,9 @@ class ClosureRunner:
 
     def free_graphs(self) -> None:
         """Otherwise a loss that the user keeps would keep all its activations."""
-        free(self._retained)
-        self._retained = []
+        if self._retained:
+            free(self._retained)
+            self._retained = []
 
     def _count(self) -> None:
         self.calls += 1
@@ -255,8 +257,8 @@ class ClosureRunner:
     @contextlib.contextmanager
     def _surroundings(self) -> Iterator[None]:
         """The caller's autocast, gradients on, the step's random state, and eager code that can be watched."""
-        ddp = self.ranks.watching(self.parameters.tensors, self.let_ddp_reduce)
-        with self._as_caller(grad_enabled=True), self.randomness.run(), eagerly(), ddp:
+        ddp = self.ranks.watching(self.parameters.tensors, self.let_ddp_reduce) if distributed() else NOTHING
+        with self._as_caller(grad_enabled=True), self.randomness.run(), Eagerly(), ddp:
             yield
 
 

@@ -14,13 +14,14 @@ from .internals import DispatchMode, arguments
 from .source import called_from
 from .tape import tensors_in
 
-# The functions of torch that may draw, without the underscores around their names.
+# The functions of torch that may draw.
 DRAWS = {"rand", "randn", "randint", "randperm", "rand_like", "randn_like", "randint_like", "random", "uniform"}
 DRAWS |= {"normal", "bernoulli", "binomial", "multinomial", "poisson", "cauchy", "exponential", "geometric"}
-DRAWS |= {"log_normal", "standard_gamma", "sample_dirichlet", "gumbel_softmax", "rrelu", "kaiming_uniform"}
+DRAWS |= {"log_normal", "_standard_gamma", "_sample_dirichlet", "gumbel_softmax", "rrelu", "kaiming_uniform"}
 DRAWS |= {"dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout", "feature_dropout", "feature_alpha_dropout"}
 DRAWS |= {"scaled_dot_product_attention", "multi_head_attention_forward", "lstm", "gru", "rnn_tanh", "rnn_relu"}
 DRAWS |= {"fractional_max_pool2d", "fractional_max_pool3d"}
+DRAWS |= {f"{name}_" for name in DRAWS}
 REWINDS_ITSELF = "torch.utils.checkpoint"  # its backward draws again from the global generator, and must get the same
 
 

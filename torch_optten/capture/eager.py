@@ -1,10 +1,9 @@
 """Makes the code of a closure eager, so that it can be watched. Other threads go on as they were."""
 
-import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -66,22 +65,22 @@ class _StandIns:
     def __init__(self) -> None:
         self._lock, self._inside = threading.Lock(), 0
 
-    def __enter__(self) -> None:
+    def enter(self) -> None:
         with self._lock:
             if not isinstance(stance := internals.current_stance(), _Stance):
                 internals.swap_stance(_Stance(stance))
             for kind in MODE_SENSITIVE:
-                if not isinstance(forward := vars(kind)["forward"], _Forward):
+                if not isinstance(forward := kind.__dict__["forward"], _Forward):
                     kind.forward = _stand_in(forward)  # type: ignore[method-assign, assignment]
             self._inside += 1
 
-    def __exit__(self, *_: object) -> None:
+    def leave(self) -> None:
         with self._lock:
             self._inside -= 1
             if self._inside:
                 return
             for kind in MODE_SENSITIVE:
-                if isinstance(forward := vars(kind)["forward"], _Forward):
+                if isinstance(forward := kind.__dict__["forward"], _Forward):
                     kind.forward = forward.replaced  # type: ignore[method-assign]
             if isinstance(stance := internals.current_stance(), _Stance):
                 internals.swap_stance(stance.replaced)
@@ -90,8 +89,16 @@ class _StandIns:
 _by_process: dict[int, _StandIns] = {}  # a forked child inherits neither a held lock nor its parent's count
 
 
-@contextlib.contextmanager
-def eagerly() -> Iterator[None]:
-    process = os.getpid()
-    with _by_process.get(process) or _by_process.setdefault(process, _StandIns()), internals.marking_thread():
-        yield
+class Eagerly:
+    """For one call of a closure."""
+
+    def __enter__(self) -> None:
+        process = os.getpid()
+        self._stand_ins = _by_process.get(process) or _by_process.setdefault(process, _StandIns())
+        self._stand_ins.enter()
+        self._nested = internals.thread_is_marked()
+        internals.mark_thread(True)
+
+    def __exit__(self, *_: object) -> None:
+        internals.mark_thread(self._nested)
+        self._stand_ins.leave()

@@ -36,8 +36,10 @@ def leads_to(start: Any, wanted: Callable[[Any], bool], dead_ends: set[Any]) -> 
 
 def free(roots: list[Any]) -> None:
     """Drop the tensors that the graph below these nodes has saved, as its backward would have done."""
-    seen: set[Any] = set()
-    for root in roots:
-        leads_to(root, lambda _: False, seen)
-    for node in seen:
-        free_saved_tensors(node)
+    nodes, seen = [root for root in roots if root is not None], {None, *roots}
+    for node in nodes:  # the list grows, by each node once
+        for child, _ in node.next_functions:
+            if child not in seen:
+                seen.add(child)
+                nodes.append(child)
+    free_saved_tensors(nodes)

@@ -53,11 +53,13 @@ class HookCheck:
         self.nodes.clear()
         tables: list[tuple[Any, Any, int | None]] = [(hooks, self._on_gradient, None) for hooks in self._inner.values()]
         for i, p in enumerate(parameters):
-            tables.append((gradient_hooks(p), self._on_gradient, i))
-            tables.append((accumulation_hooks(p), self._on_parameter, i))
+            if hooks := gradient_hooks(p):
+                tables.append((hooks, self._on_gradient, i))
+            if hooks := accumulation_hooks(p):
+                tables.append((hooks, self._on_parameter, i))
         swapped = []
         for hooks, check, position in tables:
-            for key, hook in list(hooks.items()) if hooks else ():
+            for key, hook in list(hooks.items()):
                 swapped.append((hooks, key, hook))
                 hooks[key] = functools.partial(check, hook, position)
         try:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -47,9 +47,9 @@ def accumulation_hooks(tensor: Tensor) -> Hooks | None:
     return tensor._post_accumulate_grad_hooks
 
 
-def free_saved_tensors(node: Any) -> None:
-    """What a backward without retain_graph does to a node. A tensor that already has hooks is left to them."""
-    for name in _saved_names(node.__class__):
+def free_saved_tensors(nodes: list[Any]) -> None:
+    """What a backward without retain_graph does to them. A tensor that already has hooks is left to those."""
+    for node, name in [(each, name) for each in nodes for name in _saved_names(each.__class__)]:
         try:
             saved = getattr(node, name)
             for item in saved if isinstance(saved, tuple) else (saved,):
@@ -78,23 +78,15 @@ def swap_stance(stance: Any) -> Any:
 
 
 def current_stance() -> Any:
-    from torch._dynamo import eval_frame  # it takes a second, and every optimizer of torch imports it when it is built
-
-    return eval_frame._stance
+    return torch._dynamo.eval_frame._stance
 
 
-@contextlib.contextmanager
-def marking_thread() -> Iterator[None]:
+def mark_thread(marked: bool) -> None:
     """Unlike Python's thread-local storage, torch's follows a backward onto the thread of a GPU."""
-    marked = thread_is_marked()
-    torch._C._stash_obj_in_tls(MARK, True)
-    try:
-        yield
-    finally:
-        if marked or not hasattr(torch._C, "_remove_obj_from_tls"):
-            torch._C._stash_obj_in_tls(MARK, marked)
-        else:
-            torch._C._remove_obj_from_tls(MARK)
+    if marked or not hasattr(torch._C, "_remove_obj_from_tls"):
+        torch._C._stash_obj_in_tls(MARK, marked)
+    else:
+        torch._C._remove_obj_from_tls(MARK)
 
 
 def thread_is_marked() -> bool:

@@ -108,8 +108,8 @@ class Parameters:
         """x in the shapes and dtypes of the parameters: differentiable, and views of x where they can be."""
         parts = []
         for p, span in zip(self.tensors, self.spans, strict=True):
-            part = torch.complex(x[span][::2], x[span][1::2]) if p.is_complex() else x[span]
-            parts.append(part.view(p.shape).to(p.dtype))
+            part = (torch.complex(x[span][::2], x[span][1::2]) if p.is_complex() else x[span]).view(p.shape)
+            parts.append(part if part.dtype is p.dtype else part.to(p.dtype))
         return parts
 
     def split_on_device(self, x: Tensor) -> list[Tensor]:

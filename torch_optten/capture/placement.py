@@ -8,13 +8,8 @@ from torch import Tensor
 
 from .tape import Node, Tape, mapped, tensors_in
 
-MOVES = ("to", "type", "type_as", "cpu", "cuda", "xpu")
+MOVES = {"to", "type", "type_as", "cpu", "cuda", "xpu", "mtia"}  # the methods that may take a tensor to another device
 SCATTERED = "the closure's data is on several devices, and a copy on one would not fit in memory_budget"
-
-
-def is_move(name: str, source: Any, result: Tensor) -> bool:
-    named = name in MOVES or name == result.device.type
-    return named and isinstance(source, Tensor) and source.device != result.device
 
 
 def placed(tape: Tape, device: torch.device, budget: float) -> Tape:

@@ -81,8 +81,11 @@ class Randomness:
             self._settle()
             return
         self._let_go(lambda source: source.left)
+        self._own = OwnDraws(self._states, first=False) if self._repeats_draws else None
+        if not self._sources:
+            yield
+            return
         with self._undone(list(self._sources)):
-            self._own = OwnDraws(self._states, first=False) if self._repeats_draws else None
             for source in self._sources.values():
                 source.set(source.start)
             yield
@@ -132,7 +135,7 @@ class Randomness:
 
     def _let_go(self, expected: Callable[[Source], Any]) -> None:
         """A generator that is not where this thread would have left it has another user, and is not touched again."""
-        if threading.active_count() > 1:
+        if self._sources and threading.active_count() > 1:
             self._sources = {key: own for key, own in self._sources.items() if _same(expected(own), own.get())}
 
     def _add_device(self, device: torch.device) -> Source | None:

@@ -12,10 +12,10 @@ from torch import Tensor
 from .asserts import INDEXING
 from .graphs import leads_to
 from .parameters import Parameters, can_work_on
-from .placement import is_move, placed, size_of
+from .placement import MOVES, placed, size_of
 from .source import user_line
 from .statistics import NORMALISATIONS, without_buffers
-from .tape import Node, Slot, Tape, mapped, tensors_in
+from .tape import Node, Slot, Tape, address, mapped, tensors_in
 
 IN_PLACE = {f"__i{op}__" for op in ("add", "sub", "mul", "truediv", "div", "pow", "and", "or")} | {"__setitem__"}
 # These read a tensor's shape or bookkeeping, never its values.
@@ -25,6 +25,7 @@ SHAPE_ONLY |= {"requires_grad_", "retain_grad", "register_hook", "__set__"}
 CONVOLUTIONS = {f"{kind}{axes}d" for kind in ("conv", "conv_transpose") for axes in (1, 2, 3)}
 COST_PER_BYTE, COST_PER_OPERATION = 0.1, 20_000.0  # forward and backward
 ESCAPES = {"numpy", "__array__", "__dlpack__", "tolist", "item", "__float__", "__int__"}
+READS = ESCAPES | {"__bool__"}
 SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 GRAPH_COPIES = 4  # a twice-differentiated graph holds about this many tensors for each that the closure makes
 MAX_UNSEEN = 16  # each keeps a graph alive, and a tensor from outside the closure is among the first
@@ -82,7 +83,7 @@ class Recorder:
             return func(*args, **kwargs)
         # A constant that is made from such values would be taken for a bound. A loss is read after its backward.
         self._escaped |= name in ESCAPES and (tensors[0].numel() > 1 or not self._tape.roots)
-        self._branches |= (name in ESCAPES or name == "__bool__") and not self._tape.roots
+        self._branches |= name in READS and not self._tape.roots
         if self._branches and name.strip("_") in INDEXING and any(_is_index(t) and id(t) in slots for t in tensors):
             self.doubt = "the closure may check in Python an index that it computes from the parameters"
         in_place = in_place and target is not None and target is args[0]
@@ -96,7 +97,7 @@ class Recorder:
                 self._lose(output, "the closure uses nested tensors")
             return result
         device, bytes_before = outputs[0].device, self._bytes
-        if args and is_move(name, args[0], outputs[0]) and id(args[0]) in slots:  # the tape runs on one device
+        if name in MOVES and id(args[0]) in slots and args[0].device != device:  # the tape runs on one device
             name, func, args, kwargs = "to", Tensor.to, (args[0], outputs[0].dtype), {}
             slots = {id(args[0]): slots[id(args[0])]}
         elif name in CONVOLUTIONS and device.type != "cpu" and outputs[0].dtype is torch.float32 and len(args) > 1:
@@ -218,10 +219,10 @@ class Recorder:
         return result
 
     def _is_parameter(self, tensor: Tensor) -> bool:
-        return _storage(tensor) in self._storages
+        return address(tensor) in self._storages
 
     def _constant(self, tensor: Tensor) -> Tensor:
-        if tensor.layout is torch.strided and _storage(tensor) is None:
+        if tensor.layout is torch.strided and address(tensor) is None:
             self.doubt = "the closure uses a torch.func transform, or a tensor without memory of its own"
             return tensor
         size = size_of(tensor)
@@ -239,7 +240,7 @@ class Recorder:
 
 def _value(tensor: Tensor) -> tuple[Tensor, ...]:
     """What a node keeps in the place of its arguments where the tape cannot follow, so that later nodes can run."""
-    return () if _storage(tensor) is None else (tensor.detach().clone(),)
+    return () if address(tensor) is None else (tensor.detach().clone(),)
 
 
 def _is_index(tensor: Tensor) -> bool:
@@ -256,13 +257,6 @@ def _same_view(a: Tensor, b: Tensor) -> bool:
         b.is_neg(),
     )
     return alike and a.data_ptr() == b.data_ptr() and a.device == b.device
-
-
-def _storage(tensor: Tensor) -> int | None:
-    try:
-        return tensor.untyped_storage().data_ptr()
-    except RuntimeError:  # sparse, or a wrapper
-        return None
 
 
 def _purified(node: Node, result: Tensor) -> Node:

@@ -8,10 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .tape import tensors_in
+from .tape import address, tensors_in
 
 LARGEST_STATISTIC = 1 << 16  # entries; a larger buffer is taken for data, and is not copied to be compared
 NOTICEABLE = 1e-3  # share of its size by which a buffer moves in a call while it is still far from its limit
+REPARAMETRISATIONS = (
+    "torch.nn.utils"  # their buffers, as spectral norm's, change the loss, so the closing run sees them
+)
 ALIASES = ("data", "detach")
 OVERWRITES = ("copy_", "fill_", "zero_", "resize_", "__setitem__", "__set__")
 
@@ -72,9 +75,9 @@ class DataStatistics:
     def adjusted(self, func: Any, call: Call) -> Call:
         position, buffers = NORMALISATIONS[func].momentum, updated_buffers(func, call)
         batch = _get(call, 0, "input")
-        if not buffers or not _get(call, position, "momentum") or not batch.numel():  # a momentum of 0 freezes them
+        key = buffers[0].data_ptr() if buffers and address(buffers[0]) else None
+        if key is None or not _get(call, position, "momentum") or not batch.numel():  # a momentum of 0 freezes them
             return call
-        key = buffers[0].data_ptr()
         self.in_batches |= key in self._rows
         if key not in self._rows:
             for buffer in buffers:
@@ -89,34 +92,36 @@ class LaggingBuffers:
     def __init__(self) -> None:
         self._modules: dict[int, nn.Module] = {}
         self._before: dict[tuple[int, str], Tensor] = {}  # by the module's id and the buffer's name
-        self._unused: dict[int, tuple[Tensor, tuple[int, str]]] = {}  # by id: the buffers and their aliases
+        self.unused: dict[int, tuple[Tensor, tuple[int, str]]] = {}  # by id: the buffers and their aliases
         self._read: set[tuple[int, str]] = set()
 
     def enter(self, frame: FrameType) -> None:
         """`frame` is about to run an operation. If it is a module's method, the buffers are noted as they stand."""
-        if frame.f_code.co_varnames[:1] != ("self",) or frame.f_globals.get("__name__", "").startswith("torch.nn."):
+        if frame.f_code.co_varnames[:1] != ("self",) or frame.f_globals.get("__name__", "").startswith(
+            REPARAMETRISATIONS
+        ):
             return
         module = frame.f_locals.get("self")
         if isinstance(module, nn.Module) and id(module) not in self._modules:
             self._modules[id(module)] = module
             for name, buffer in module.named_buffers(recurse=False):
-                plain = type(buffer) is Tensor and buffer.layout is torch.strided and buffer.is_floating_point()
+                plain = type(buffer) is Tensor and buffer.is_floating_point() and address(buffer)
                 if plain and 0 < buffer.numel() <= LARGEST_STATISTIC:
                     self._before[id(module), name] = buffer.detach().clone()
-                    self._unused[id(buffer)] = buffer, (id(module), name)
+                    self.unused[id(buffer)] = buffer, (id(module), name)
 
     def see(self, func: Any, name: str, call: Call, result: Any) -> None:
         """An operation has run. What counts is whether a buffer's first use reads it or overwrites it."""
-        if not self._unused or not (isinstance(result, Tensor) or name in OVERWRITES):
+        if not (isinstance(result, Tensor) or name in OVERWRITES):
             return
         for position, tensor in enumerate(tensors_in(list(itertools.chain(call[0], call[1].values())))):
-            if id(tensor) not in self._unused:
+            if id(tensor) not in self.unused:
                 continue
-            key = self._unused[id(tensor)][1]
+            key = self.unused[id(tensor)][1]
             if name in ALIASES:
-                self._unused[id(result)] = result, key
+                self.unused[id(result)] = result, key
                 continue
-            self._unused = {i: entry for i, entry in self._unused.items() if entry[1] != key}
+            self.unused = {i: entry for i, entry in self.unused.items() if entry[1] != key}
             if func not in NORMALISATIONS and (position or name not in OVERWRITES):
                 self._read.add(key)
 

@@ -104,8 +104,16 @@ class Tape:
 def mapped(item: Any, change: Callable[[Any], Any]) -> Any:
     """`item` with `change` applied to the leaves of its lists and tuples."""
     if type(item) in (tuple, list):
-        return type(item)([mapped(part, change) for part in item])
+        return type(item)([mapped(part, change) if type(part) in (tuple, list) else change(part) for part in item])
     return change(item)
+
+
+def address(tensor: Tensor) -> int | None:
+    """That of its storage. A sparse tensor has none, and nor has a wrapper of torch.func's."""
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except RuntimeError:
+        return None
 
 
 def tensors_in(item: Any) -> Iterator[Tensor]:

@@ -3,12 +3,13 @@
 import functools
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .asserts import raise_as_the_cpu_does
+from .asserts import CROSS_ENTROPY, raise_as_the_cpu_does
 from .draws import DRAWS
 from .eager import Observer
 from .graphs import StaleGraph, leads_to
@@ -25,6 +26,8 @@ _GRAD: Any = Tensor.grad
 GRAD_ACCESS = (_GRAD.__get__, _GRAD.__set__, _GRAD.__delete__)
 GET_NODE = Tensor.grad_fn.__get__  # type: ignore[union-attr]
 METHOD_WRAPPER = type(_GRAD.__get__)
+# The names of the functions that need more than to be called and recorded.
+SPECIAL = {"backward", "register_hook", *CROSS_ENTROPY, *DRAWS, *(func.__name__ for func in NORMALISATIONS)}
 
 
 class Watcher(Observer):
@@ -59,33 +62,34 @@ class Watcher(Observer):
 
     def __torch_function__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func is Tensor.backward or func is torch.autograd.backward:
-            return self.backward(func, args, kwargs)
         if type(func) is METHOD_WRAPPER and func in GRAD_ACCESS:
             self._before_access()
             return func(*args)
-        if kwargs.get("generator") is not None:
-            self._randomness.notice(kwargs["generator"])
         if self._buffers is not None:
             self._buffers.enter(sys._getframe(1))
-        if func in NORMALISATIONS:
-            args, kwargs = self.statistics.adjusted(func, (args, kwargs))
-        raise_as_the_cpu_does(func, args)
-        if getattr(func, "__name__", "").strip("_") in DRAWS:
-            with self._randomness.drawing(args, kwargs):
-                result = self._call(func, args, kwargs)
+        if getattr(func, "__name__", "") in SPECIAL or "generator" in kwargs:
+            result = self._special(func, args, kwargs)
         else:
-            result = self._call(func, args, kwargs)
-        if self._buffers is not None:
+            result = func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
+        if self._buffers is not None and self._buffers.unused:
             self._buffers.see(func, name_of(func), (args, kwargs), result)
-        if func is Tensor.register_hook:
-            self.hooks.notice(args[0])
-        elif type(func) is METHOD_WRAPPER and func == GET_NODE and result is not None:
+        if type(func) is METHOD_WRAPPER and func == GET_NODE and result is not None:
             self.hooks.nodes.append(result)
         return result
 
-    def _call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        return func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
+    def _special(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if func is Tensor.backward or func is torch.autograd.backward:
+            return self.backward(func, args, kwargs)
+        if kwargs.get("generator") is not None:
+            self._randomness.notice(kwargs["generator"])
+        if func in NORMALISATIONS:
+            args, kwargs = self.statistics.adjusted(func, (args, kwargs))
+        raise_as_the_cpu_does(func, args)
+        with self._randomness.drawing(args, kwargs) if getattr(func, "__name__", "") in DRAWS else nullcontext():
+            result = func(*args, **kwargs) if self._recorder is None else self._recorder.call(func, args, kwargs)
+        if func is Tensor.register_hook:
+            self.hooks.notice(args[0])
+        return result
 
     def backward(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         tensors = self._parameters.tensors
