@@ -5,7 +5,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.helpers import assert_solved, data, fit, zeros
+from tests.helpers import assert_solved, data, fit, minimiser, zeros
 from torch_optten.capture.closure import ClosureRunner
 from torch_optten.capture.parameters import Parameters
 from torch_optten.capture.recorder import Recorder
@@ -45,3 +45,9 @@ def test_an_operation_of_the_users_own_never_gets_stand_ins_for_the_products():
     checked.register_autograd(lambda _, grad: grad)
     (X, y), w = data(), torch.ones(5, requires_grad=True)
     assert fit([w], lambda: F.mse_loss(checked(X @ w), y)).converged and all(seen)
+
+
+def test_one_parameter_that_is_broadcast_against_the_data_keeps_the_fast_path():
+    (X, y), t = data(), torch.ones((), requires_grad=True)
+    loss = lambda t: F.binary_cross_entropy_with_logits(X[:, 0] / t, y) + (t - 2).square()
+    assert_solved(fit([t], lambda: loss(t)), t, minimiser(loss, torch.ones(())), "linear")

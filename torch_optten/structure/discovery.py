@@ -104,7 +104,8 @@ class _Builder:
         if not entrywise and all(map(is_entrywise, top.nodes)):  # each copy that broadcasting makes is an input
             entrywise, common = True, torch.broadcast_shapes(*shapes)
             shapes = [tuple(common)] * len(shapes)
-            shares = [specs[slot].shape.numel() / common.numel() for slot in top.roots]
+            roots = [specs[slot].shape for slot in top.roots]  # one that meets larger constants is larger than `common`
+            shares = [shape.numel() / torch.broadcast_shapes(shape, common).numel() for shape in roots]
             weighted.roots = [(slot, w * share) for (slot, w), share in zip(weighted.roots, shares, strict=True)]
         forms = [affine.form(slot).expand(shape) for slot, shape in zip(top.inputs, shapes, strict=True)]
         offsets = [affine.offset(slot) for slot in top.inputs]
