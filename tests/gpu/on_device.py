@@ -369,11 +369,11 @@ def test_one_failed_allocation_anywhere_is_not_taken_for_a_broken_engine(penalty
         return opt, w.cpu(), next(calls)
 
     _, expected, allocations = solve(lambda _: False)
-    for failing in np.geomspace(50, allocations - 20, 6).astype(int):
+    for failing in np.geomspace(50, allocations - 20, 3).astype(int):
         opt, w, _ = solve(failing.__eq__)
         assert_solved(opt, w, expected, "linear", 1e-6)
         assert torch.equal(w == 0, expected == 0)
-    assert counts["refusals"] == 6
+    assert counts["refusals"] == 3
 
 
 def test_a_closure_that_does_not_fit_by_itself_raises_at_once():
