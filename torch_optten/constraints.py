@@ -124,6 +124,9 @@ class Submatrix(Protocol):
 
     def add_diagonal(self, added: np.ndarray) -> None: ...
 
+    def learn(self, pairs: list[tuple[np.ndarray, np.ndarray]], scales: tuple[float, float]) -> None:
+        """Scale B to the curvature of the last pair, by a factor within `scales`. A dense B then takes BFGS updates."""
+
     def times(self, V: np.ndarray) -> np.ndarray:
         """B V, for a vector or a matrix."""
 

@@ -167,6 +167,7 @@ class Flat(NamedTuple):
     expand: Product  # c -> N c
     coordinates: Product  # N c -> c. The basis is orthonormal under the Hessian's diagonal.
     part: Product  # v -> its projection on them all
+    any: bool  # whether there are others than a softmax's shift
 
 
 class Preconditioner(NamedTuple):
@@ -241,9 +242,6 @@ class Oracle(Protocol):
 
     def slopes(self, start: Point, end: Point) -> tuple[float, float]:
         """The change of the loss between the points, if its smooth part kept its slope at the one, and at the other."""
-
-    def change_of_gradient(self, start: Point, end: Point) -> Tensor:
-        """That of the smooth part, in the coordinates that moved if some are held."""
 
     def inside(self, x: Tensor) -> Tensor:
         """The nearest point within the bounds."""

@@ -33,11 +33,6 @@ class BoxOracle(EngineOracle):
         slopes = self.constraints.slopes
         return slopes(start.x, start.grad, end.x), slopes(start.x, start.grad, end.x, end.grad)
 
-    def change_of_gradient(self, start: Point, end: Point) -> Tensor:
-        """The gradient of a held coordinate changes too, but that says nothing of the curvature on the face."""
-        smooth = self.constraints.smooth_gradient
-        return (smooth(end.x, end.grad) - smooth(start.x, start.grad)).masked_fill_(end.x == start.x, 0.0)
-
     def inside(self, x: Tensor) -> Tensor:
         return self.constraints.project(x)
 
@@ -45,6 +40,7 @@ class BoxOracle(EngineOracle):
         assert self.preconditioning is not None
         whole, zeros = self.expand(point).request(), torch.zeros_like(point.x)
         own = whole._replace(index=index, hvp=lambda v: whole.hvp(zeros.index_copy(0, index, v))[index])
+        own = own._replace(among_kinks=self.constraints.l1 is not None)
         with self.counts.profile(Phase.PRECONDITIONER):
             return self.preconditioning.for_proximal_step(own, whole, work)
 

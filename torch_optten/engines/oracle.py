@@ -95,9 +95,6 @@ class EngineOracle:
         s = end.x - start.x
         return dot(start.grad, s), dot(end.grad, s)
 
-    def change_of_gradient(self, start: Point, end: Point) -> Tensor:
-        return end.grad - start.grad
-
     def inside(self, x: Tensor) -> Tensor:
         return x
 

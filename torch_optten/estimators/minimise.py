@@ -13,7 +13,7 @@ from ..engines.oracle import DEFAULT_MEMORY_BUDGET, EngineOracle
 from ..hessian.summary import Summary
 from ..methods.base import Settings, Status
 from ..methods.default.method import DefaultMethod
-from ..methods.verdict.judge import Finding
+from ..methods.verdict.finding import Finding
 from ..structure.objective import Objective
 
 EPS = torch.finfo(torch.float64).eps

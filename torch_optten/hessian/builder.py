@@ -30,6 +30,7 @@ class Request(NamedTuple):
     hvp: Product  # in those coordinates
     products: int  # that may be spent
     accuracy: float  # of a product, or infinity if it is too rough to give a whole matrix
+    among_kinks: bool = False  # a diagonal does well in a box, and badly with an L1 penalty
 
     @property
     def x(self) -> Tensor:
@@ -60,7 +61,7 @@ class Builder:
         dense = self._dense(size, 0.0, True)
         offers = {Detail.NONE: Offer(0.0), Detail.DIAGONAL: Offer(probing.SWEEPS * probing.PROBES)}
         if summary is not None:
-            offers = dict(self._offers) if request.index is None else self._of_some(summary, size)
+            offers = dict(self._offers) if request.index is None else self._of_some(summary, request)
         if summary is not None and not summary.separable:
             assembly = summary.assembly
             factor_cost = cost.cholesky(size, self.budget) if assembly.is_dense else sparse_cost
@@ -110,10 +111,10 @@ class Builder:
                 offers[detail] = Offer(1 + work / self.product_cost, 0.0, solve_price, whole)
         return offers
 
-    def _of_some(self, summary: Summary, size: int) -> dict[Detail, Offer]:
+    def _of_some(self, summary: Summary, request: Request) -> dict[Detail, Offer]:
         """Sparse columns cost less than a sample of dense rows, but at most a pass over the data for each."""
-        blocks, offers = summary.blocks, {Detail.DIAGONAL: Offer(1.0)}
-        if blocks.rows:
+        blocks, size, offers = summary.blocks, len(request.x), {Detail.DIAGONAL: Offer(1.0)}
+        if blocks.rows and (summary.separable or not summary.exact or request.among_kinks):
             work = gram.sample(1, size, sum(blocks.rows.values()), False, self.product_cost)[1] / blocks.ranks
             price = 1 + min(work / self.product_cost, size * cost.FLOP_64)
             offers[Detail.FULL] = self._dense(size, price, summary.exact and summary.separable)

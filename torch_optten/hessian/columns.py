@@ -22,9 +22,9 @@ def add_layer(layer: Layer, curvature: RowCurvature, places: Tensor, H: Tensor) 
     matrix, own = layer.matrix, table[wanted]
     if not len(own):
         return
-    rows, dense_cost = gram.sample(1, len(own), matrix.n, False, 2 * layer.pass_cost())
     stored = matrix.stored(used.repeat_interleave(wanted[:, 1:][:, used].sum(0)))
-    if stored is not None and stored * cost.SPARSE_FLOP * (2 + stored / matrix.n) < dense_cost:
+    rows, dense_cost = gram.sample(1, len(own), matrix.n, False, 2 * layer.pass_cost())
+    if stored is not None and stored * cost.SPARSE_FLOP * (1 + stored / matrix.n) < 2 * dense_cost:  # it is exact too
         columns = scipy.sparse.vstack([scipy.sparse.csr_matrix(np.ones(matrix.n)), matrix.sparse_columns(used)], "csr")
         block = gram.sparse_statistics(columns, curvature, picks)
     else:

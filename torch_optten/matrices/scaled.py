@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .matrix import Matrix
+from .matrix import Matrix, reciprocal
 
 
 class Scaled(Matrix):
@@ -69,7 +69,7 @@ class Rows(Protocol):
 
 
 class Columns:
-    """The `Rows` of X[:, index], in float64. They keep the leverage that they have in the whole matrix."""
+    """The `Rows` of X[:, index], in float64. Dense ones keep the leverage that they have in the whole matrix."""
 
     def __init__(self, matrix: Matrix, index: Tensor) -> None:
         self._matrix, self._index, self.n, self.d = matrix, index, matrix.n, len(index)
@@ -86,7 +86,12 @@ class Columns:
 
     @property
     def leverage(self) -> Tensor:
-        return self._matrix.leverage
+        if self._matrix.stored(self._index) is None:
+            return self._matrix.leverage
+        A = self._matrix.sparse_columns(self._index)
+        squares = scipy.sparse.csr_matrix((A.data * A.data, A.indices, A.indptr), A.shape)
+        shares = squares.T @ reciprocal(self.column_norms.square()).cpu().numpy()
+        return torch.from_numpy(shares).to(self._index.device, torch.float32)
 
     @property
     def lottery(self) -> Tensor:

@@ -14,7 +14,8 @@ from ..constraints import Constraints
 from ..protocol import Oracle, OutOfEvaluations, Point, Preconditioner
 from .paper.ahpe import AHPEState
 from .rounding import loss_noise
-from .verdict.judge import Finding, judge
+from .verdict.finding import Finding
+from .verdict.judge import judge
 from .verdict.no_minimum import FADED, falls_without_bound
 from .verdict.not_convex import below_saddle
 

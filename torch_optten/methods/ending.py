@@ -9,13 +9,14 @@ from typing import NamedTuple
 from ..protocol import Oracle, Point, dot
 from .base import Sequence, Status
 from .cubic import cubic_path, first_M
-from .line_search import LineSearch, Step
+from .line_search import VISIBLE, LineSearch, Step
 from .quasi_newton import Levels, straight
-from .rounding import loss_noise, slope_noise
-from .verdict.judge import Finding, Verdict
+from .rounding import LOSS_UNITS, loss_noise, slope_noise
+from .verdict.finding import Finding
+from .verdict.judge import Verdict
 from .verdict.newton import is_closed_form
+from .verdict.no_minimum import FADED
 
-NEAR_UNITS = 30.0  # the verdict is asked for once a step would gain no more than this many rounding units of the loss
 CRAWL = 1e-8  # iterations that together gain less than this share of the loss are idle,
 FALLING = 0.8  # unless Newton's decrement is below this share of the least so far
 MAX_IDLE = 10  # such iterations in a row, before a run gives up. After half of them it asks for the verdict.
@@ -38,7 +39,7 @@ class Ending:
     idle: int = 0
     lowest: float = math.inf  # the loss after the latest iteration that was not idle
     least_decrement: float = math.inf
-    noise: float = 0.0  # of the loss, as the latest Newton step found it
+    noise: float = 0.0  # of the loss, as Newton's steps have found it
 
     def count(self, oracle: Oracle, end: Point, near: bool, decrement: float = math.inf) -> None:
         least = max(loss_noise(oracle, end), self.noise, CRAWL * abs(end.loss))
@@ -50,9 +51,11 @@ class Ending:
 
 
 def levels(oracle: Oracle, point: Point, sequence: Sequence, whole: bool, tolerance: float | None) -> Levels:
-    """Slow steps under the `whole` Hessian, or on a loss that has vanished, are likely to follow a fading curvature."""
+    """Cheap steps go on to the rounding of the loss. Slow ones end sooner under the `whole` Hessian, or on a loss that
+    has vanished, since they are then likely to follow a fading curvature.
+    """
     faint, unit = _faint(oracle, point, sequence), max(oracle.eps, oracle.accuracy**2)
-    least = max(NEAR_UNITS * unit * max(abs(point.loss), faint), tolerance or 0.0)
+    least = max(LOSS_UNITS * unit * max(abs(point.loss), faint), tolerance or 0.0)
     return Levels(least, faint if whole or abs(point.loss) <= faint else 0.0)
 
 
@@ -80,21 +83,27 @@ def after_verdict(
     """
     finding, newton, end, indefinite, unsettled = verdict
     if end is not None or (newton.size <= 1 and finding not in (Finding.NOT_YET, Finding.KINK)):
-        moves = end is not None and (sequence.k or gained or indefinite or newton.decrement > loss_noise(oracle, point))
+        moves = end is not None and (
+            sequence.k or gained or finding is Finding.NOT_YET or newton.decrement > loss_noise(oracle, point)
+        )
         end = end if end is not None and moves else point
         outcome = Outcome(end, gained + point.loss - end.loss, indefinite=indefinite)
         ending.count(oracle, outcome.point, near=not indefinite)
-        return outcome if indefinite else _ended(outcome, finding)
+        return outcome if finding is Finding.NOT_YET and ending.idle < MAX_IDLE else _ended(outcome, finding)
     line, decrement, path = LineSearch(oracle, point), newton.decrement, None
     if unsettled is not None and decrement <= slope_noise(oracle, point) ** 2:  # the rest of the step is only noise
         decrement, path = abs(dot(point.grad, unsettled)), straight(point.x, unsettled)
     elif finding is not Finding.KINK:
         path = cubic_path(point.x, newton.krylov, first_M(oracle, point, newton.krylov, shift=oracle.eps**2))
     step = path and line.along(path)
-    if not oracle.convex and (step is None or step.decrease <= line.noise):
+    faint = _faint(oracle, point, sequence)
+    if not oracle.convex and (step is None or step.decrease <= line.noise) and line.measure_noise() <= faint:
         step = _down_the_gradient(point, line) or step
     outcome = Outcome(step.point if step else point, gained + (step.decrease if step else 0.0), indefinite=indefinite)
-    near, ending.noise = outcome.decrease <= max(_faint(oracle, point, sequence), line.noise), line.noise
+    near = outcome.decrease <= faint
+    if not (near or is_closed_form(oracle)) and outcome.decrease <= FADED * abs(point.loss):
+        near = outcome.decrease <= VISIBLE * line.measure_noise()  # cheap steps would only follow that noise
+    ending.noise = max(line.noise, ending.noise * near)
     ending.count(oracle, outcome.point, near, decrement)
     if (step or gained > line.noise) and ending.idle < MAX_IDLE and not (near and finding is Finding.NO_MINIMUM):
         return outcome

@@ -17,6 +17,7 @@ REACH = 10.0  # a first trial moves no parameter by more than this many times th
 MAX_GROWTH = 4.0  # and a later one is at most this many times as long as a step that was accepted
 WOLFE = 0.9  # a step that leaves this share of its slope is lengthened (Nocedal and Wright, 2006)
 SHORT_NEWTON = 0.3  # and Newton's step if it leaves this share; on exp(-t) it leaves 0.37
+BORNE_OUT = 0.05  # the error within which slopes bear out a change of the loss
 VISIBLE = 4.0  # times the noise, from which the loss should show a change
 
 
@@ -72,7 +73,7 @@ class LineSearch:
         """By the loss where it can tell, and else by integrating the slopes.
 
         Far out, some losses are all rounding error. So a fall that is steeper than any convex function's is believed
-        only if the slope at its end explains it, and the loss is not that noisy there.
+        only if the slopes at its ends bear it out.
         """
         by_loss, by_slopes = self._point.loss - end.loss, -(first + last) / 2
         if not self._oracle.consistent or (by_loss == 0 and by_slopes > VISIBLE * self.noise):
@@ -83,9 +84,7 @@ class LineSearch:
             self.measure_noise()  # the loss may be noisier than its size suggests
         if abs(by_loss) <= self.noise and by_slopes <= VISIBLE * self.noise:
             return by_slopes
-        if steep and not VISIBLE * measured_loss_noise(self._oracle, end) < by_loss < VISIBLE * -last + self.noise:
-            return -math.inf
-        return by_loss
+        return -math.inf if steep and abs(by_loss - by_slopes) > BORNE_OUT * by_loss else by_loss
 
     def _by_midpoint(self, end: Point, last: float) -> float:
         """The upper sum of the slopes, which for convex f is a sure decrease. The ends alone may straddle a hill."""
@@ -102,6 +101,8 @@ class LineSearch:
         for _ in range(MAX_TRIALS // 2):
             left = best.last / best.first if best.first < 0 else 0.0
             if not left > (WOLFE if too_long < math.inf else 0.0 if halved else short) or best.point.edited:
+                break
+            if best.decrease <= self.noise and not self._oracle.convex:  # only noise would lead it on
                 break
             growth = min(max(1 / (1 - left), 2.0), MAX_GROWTH) if left < 1 else MAX_GROWTH
             t = min(growth * best.t, (best.t + too_long) / 2)

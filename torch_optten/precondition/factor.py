@@ -1,6 +1,7 @@
 """A factor of the Hessian on the flat vector: blocks of the three kinds, and a diagonal for the rest."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -37,14 +38,20 @@ class Factor:
     diagonal: Tensor  # of the Hessian
 
     def solve(self, v: Tensor) -> Tensor:
-        double = v.double()
-        covered = sum(part.index.numel() for part in self.parts) == len(v)
-        out = torch.empty_like(double) if covered else double / torch.where(self.diagonal > 0, self.diagonal, 1.0)
-        for part in self.parts:
-            index = part.index.view(-1)
+        double, (rest, places) = v.double(), self._layout
+        out = torch.empty_like(double) if rest is None else double * rest
+        for part, index in zip(self.parts, places, strict=True):
             out.index_copy_(0, index, part.solve(double.index_select(0, index).view_as(part.index)).view(-1))
         return out.to(v.dtype)
 
+    @cached_property
+    def _layout(self) -> tuple[Tensor | None, list[Tensor]]:
+        """P^-1 outside the parts, if anything is, and the flat coordinates of each part."""
+        places = [part.index.view(-1) for part in self.parts]
+        covered = sum(map(len, places)) == len(self.diagonal)
+        return None if covered else torch.where(self.diagonal > 0, 1 / self.diagonal, 1.0), places
+
+    @cached_property
     def flat(self) -> Flat:
         """Those of its bases; the shifts; and the coordinates that have no curvature at all."""
         dense = [(part, part.factor) for part in self.parts if isinstance(part.factor, Cholesky)]
@@ -72,7 +79,7 @@ class Factor:
                     out[part.index] += v[part.index].mean(0)
             return torch.where(self.diagonal == 0, v, out)
 
-        return Flat(reduce, expand, lambda v: reduce(v, scaled=True), project)
+        return Flat(reduce, expand, lambda v: reduce(v, scaled=True), project, any(widths) or not self.diagonal.all())
 
 
 def block_factor(hessian: BlockHessian, damping: float) -> Factor:

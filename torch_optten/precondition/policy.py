@@ -18,7 +18,7 @@ from ..protocol import Preconditioner
 from ..structure.outputs import StructureOutputs
 from .factor import Factor, block_factor, dense_factor, whole_factor
 from .sparse import Ordering, SparseFactor, analyse, damped_factor
-from .submatrix import DenseSubmatrix, SparseSubmatrix
+from .submatrix import Submatrix
 
 FIRST_PRICE = 12.0  # products that the first factor may cost
 SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
@@ -27,7 +27,7 @@ USUAL_SOLVES = 3  # more factorisations in a proximal step, as the faces are tri
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
 STALE_SHARE = 0.3  # of the work under a partial factor, at most, is put down to its age
 FRESH = 1e-4  # until the loss has changed by this share, a new factor would be no better
-MOST_DRIFT = 5.0  # a verdict may use a factor from a point whose curvature differs by up to exp of this
+MOST_DRIFT = 2.0  # a verdict may use an old factor if no curvature has changed by more than exp of this
 # The curvature that a flat direction is given. The gradient's rounding then moves it by 1e-10, or by 4e-4 in float32.
 DAMPING_DOUBLE, DAMPING_SINGLE = 1e-6, 3e-4
 IN_WORDS = {
@@ -105,19 +105,30 @@ class Preconditioning:
         offers = self.builder.offers(request, memory.sparse_cost)
         offers = {detail: o._replace(price=o.price + USUAL_SOLVES * o.factor_price) for detail, o in offers.items()}
         for detail in self._affordable(offers, request):
-            every = whole._replace(index=torch.arange(len(whole.x), device=whole.x.device))
-            offer, hessian = offers[detail], self.builder.build(request if detail > Detail.DIAGONAL else every, detail)
-            solves = int(self._allowance(detail, request) / max(offer.factor_price, 1 / FIRST_PRICE))
-            memory.detail, model = detail.value, Model(None, offer.whole, _lifetime(offer), solves)
-            if isinstance(hessian, BlockHessian):
-                return model._replace(curvature=hessian.diagonal.to(request.x.dtype))
-            if isinstance(hessian, DenseHessian):
-                self._latest = request, hessian
-                return model._replace(curvature=DenseSubmatrix(hessian.matrix.cpu().numpy()))
-            if hessian is not None and (ordering := self._ordering(request, hessian, 1 + USUAL_SOLVES)):
-                matrix = DenseSubmatrix(hessian.toarray()) if ordering.is_dense else SparseSubmatrix(hessian, ordering)
-                return model._replace(curvature=matrix)
-        return Model(None, False, sys.maxsize, 0)
+            offer, asked = offers[detail], request
+            if detail <= Detail.DIAGONAL:
+                asked = whole._replace(index=torch.arange(len(whole.x), device=whole.x.device))
+            curvature = self._curvature(request, self.builder.build(asked, detail))
+            if curvature is not None or detail <= Detail.DIAGONAL:
+                break
+        memory.detail = detail.value
+        solves = self._allowance(detail, request) / max(offer.factor_price, 1 / FIRST_PRICE)
+        return Model(
+            curvature,
+            offer.whole,
+            1 + math.ceil(offer.price * SPENT_SHARE) if offer.whole else sys.maxsize,
+            int(solves),
+        )
+
+    def _curvature(self, request: Request, hessian: Hessian | None) -> Submatrix | Tensor | None:
+        if hessian is None or isinstance(hessian, BlockHessian):
+            return hessian and hessian.diagonal.to(request.x.dtype)
+        if isinstance(hessian, DenseHessian):
+            self._latest = request, hessian
+            return Submatrix(hessian.matrix.cpu().numpy())
+        if (ordering := self._ordering(request, hessian, 1 + USUAL_SOLVES)) is None:
+            return None
+        return Submatrix(hessian.toarray()) if ordering.is_dense else Submatrix(hessian, ordering)
 
     def forget_matrix(self) -> None:
         """It is not in the state dict, so it must not outlast an iteration."""
@@ -173,7 +184,8 @@ class Preconditioning:
         ordering = analyse(matrix, self.builder.budget)
         self.memory.sparse_cost = ordering.cost
         allowed = self._allowance(Detail.ASSEMBLED, request) * self.builder.product_cost
-        return ordering if count * ordering.cost <= allowed or self.memory.detail == Detail.ASSEMBLED else None
+        paid_for = request.index is None and self.memory.detail == Detail.ASSEMBLED
+        return ordering if count * ordering.cost <= allowed or (paid_for and ordering.cost < math.inf) else None
 
     def _preconditioner(self, request: Request, factor: Factor | None, offers: dict[Detail, Offer]) -> Preconditioner:
         if factor is None:
@@ -183,7 +195,7 @@ class Preconditioning:
         trusted = detail is Detail.PROBED or (known and self._outputs is not None and self._outputs.closed_form)
         current = offer.whole and self.memory.x is request.point.x
         damping = self._damping if known else 1.0
-        return Preconditioner(factor.solve, damping, factor.flat(), trusted, offer.whole, current, _lifetime(offer))
+        return Preconditioner(factor.solve, damping, factor.flat, trusted, offer.whole, current, _lifetime(offer))
 
 
 def _lifetime(offer: Offer) -> int:

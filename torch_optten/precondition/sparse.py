@@ -47,6 +47,14 @@ class Ordering(NamedTuple):
     def is_dense(self) -> bool:
         return self.method == "dense"
 
+    def of_block(self, free: np.ndarray) -> "Ordering":
+        """A block keeps the order of the whole, which is no worse for it."""
+        places = np.full(len(self.order), -1)
+        places[free] = np.arange(len(free))
+        order = places[self.order]
+        border = int((order[len(order) - self.border :] >= 0).sum())
+        return self._replace(order=order[order >= 0], border=border if border < len(free) else 0)
+
 
 @dataclass
 class SparseFactor:

@@ -1,6 +1,7 @@
 """The Hessian on a working set, as the active-set solver needs it: it factors one block after another."""
 
-import abc
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,39 +11,41 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ..constraints import Solve
 from ..matrices import cost
-from ..structure.forms import Csr
 from .sparse import Ordering, SparseFactor
 
 
-class Submatrix(abc.ABC):
-    """The latest factor is kept, since one step after another ends on the same face."""
+@dataclass
+class Submatrix:
+    """On a small dense one, calling LAPACK directly is faster than torch, and starts no threads."""
 
-    def __init__(self, B: Any) -> None:
-        self.B = B
-        self._latest: tuple[np.ndarray, Solve | None] | None = None
+    B: Any  # an array, or with `ordering` a sparse matrix.
+    ordering: Ordering | None = None
 
     def diagonal(self) -> np.ndarray:
         return self.B.diagonal().copy()
 
     def add_diagonal(self, added: np.ndarray) -> None:
-        self.B, self._latest = self.B + (scipy.sparse.diags if scipy.sparse.issparse(self.B) else np.diag)(added), None
+        self.B = self.B + (scipy.sparse.diags if self.ordering else np.diag)(added)
 
-    def solver(self, free: np.ndarray) -> Solve | None:
-        if self._latest is None or not np.array_equal(free, self._latest[0]):
-            self._latest = free, self._factor(free)
-        return self._latest[1]
-
-    @abc.abstractmethod
-    def _factor(self, free: np.ndarray) -> Solve | None: ...
-
-
-class DenseSubmatrix(Submatrix):
-    """On a small one, calling LAPACK directly is faster than torch, and starts no threads."""
+    def learn(self, pairs: list[tuple[np.ndarray, np.ndarray]], scales: tuple[float, float]) -> None:
+        s, change = pairs[-1]
+        ratio = float((s * change).sum() / (s * self.times(s)).sum())
+        self.B = self.B * (min(max(ratio, scales[0]), scales[1]) if 0 < ratio < math.inf else 1.0)
+        for s, change in [] if self.ordering else pairs:
+            image = self.times(s)
+            seen, expected = float((s * change).sum()), float((s * image).sum())
+            if 0 < seen < math.inf and 0 < expected < math.inf:
+                left, right = np.stack([change / seen, -image / expected]), np.stack([change, image])
+                torch.from_numpy(self.B).addmm_(torch.from_numpy(left).T, torch.from_numpy(right))
 
     def times(self, V: np.ndarray) -> np.ndarray:
-        return self.B @ V if len(V) <= cost.SMALL_FACTOR else (torch.from_numpy(self.B) @ torch.from_numpy(V)).numpy()
+        if self.ordering or len(V) <= cost.SMALL_FACTOR:
+            return self.B @ V
+        return (torch.from_numpy(self.B) @ torch.from_numpy(V)).numpy()
 
-    def _factor(self, free: np.ndarray) -> Solve | None:
+    def solver(self, free: np.ndarray) -> Solve | None:
+        if self.ordering:
+            return SparseFactor.of(self.B[free][:, free], self.ordering.of_block(free)).solver
         block = self.B if len(free) == len(self.B) else self.B.take(free, 0).take(free, 1)
         if len(free) <= cost.SMALL_FACTOR:
             upper, failed = dpotrf(block.T, clean=0)
@@ -54,21 +57,3 @@ class DenseSubmatrix(Submatrix):
             return torch.linalg.solve_triangular(lower.T, half, upper=True)[:, 0].numpy()
 
         return None if failed else solve
-
-
-class SparseSubmatrix(Submatrix):
-    def __init__(self, B: Csr, ordering: Ordering) -> None:
-        super().__init__(B)
-        self.ordering = ordering
-
-    def times(self, V: np.ndarray) -> np.ndarray:
-        return self.B @ V
-
-    def _factor(self, free: np.ndarray) -> Solve | None:
-        """A block keeps the order of the whole, which is no worse for it."""
-        places = np.full(self.B.shape[0], -1)
-        places[free] = np.arange(len(free))
-        order = places[self.ordering.order]
-        border = int((order[len(order) - self.ordering.border :] >= 0).sum())
-        ordering = self.ordering._replace(order=order[order >= 0], border=border if border < len(free) else 0)
-        return SparseFactor.of(self.B[free][:, free], ordering).solver

@@ -5,8 +5,9 @@ not hidden by a large one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ class StructureOutputs:
     ranks: Ranks
     closed_form: bool
     like: Point  # any point, since the penalty is the same at all
+    _sizes: WeakKeyDictionary[MapTerm, tuple[Tensor, Tensor]] = field(default_factory=WeakKeyDictionary)  # at an x
 
     @cached_property
     def _penalties(self) -> Tensor:
@@ -47,9 +49,10 @@ class StructureOutputs:
 
     def move(self, point: Point, s: Tensor) -> float:
         def measure(term: MapTerm, x: Tensor) -> float:
-            z = _centred(term, term.layer.at(x)).abs_()
-            unit = term.family.unit(z) if isinstance(term, FitTerm) else 1 + z.mean().item()
-            return _largest(term, _centred(term, term.layer.apply(s)).abs_().div_(z.add_(unit)))
+            if term not in self._sizes or self._sizes[term][0] is not x:
+                z = _centred(term, term.layer.at(x)).abs_()
+                self._sizes[term] = x, z.add_(term.family.unit(z) if isinstance(term, FitTerm) else 1 + z.mean().item())
+            return _largest(term, _centred(term, term.layer.apply(s)).abs_().div_(self._sizes[term][1]))
 
         return self._over_terms(point, measure)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constraints import Solve, Submatrix
+from ..constraints import Submatrix
 
 
 class Quadratic(NamedTuple):
@@ -90,16 +90,13 @@ def _face(model: Quadratic, y: np.ndarray, q: np.ndarray, release: bool) -> tupl
     return _Face(free, low, high, l1 * signs), entering
 
 
-def solver(B: Submatrix, positions: np.ndarray) -> Solve:
-    solve = B.solver(positions) if len(positions) else np.copy
-    if solve is None:
-        raise NotConvex
-    return solve
-
-
 def _newton(B: Submatrix, q: np.ndarray, free: np.ndarray, slope: np.ndarray) -> np.ndarray:
     step, positions = np.zeros_like(q), np.flatnonzero(free)
-    step[positions] = -solver(B, positions)((q + slope)[positions])
+    if len(positions):
+        solve = B.solver(positions)
+        if solve is None:
+            raise NotConvex
+        step[positions] = -solve((q + slope)[positions])
     return step
 
 

@@ -122,17 +122,6 @@ class Lanczos:
         y = solution.y
         return self._combine(self._pq, self._model.times(y)).add_(self._r, alpha=self._scale * float(y[-1]))
 
-    def ritz_pairs(self, most: int) -> tuple[Tensor, Tensor]:
-        """Rows s that are conjugate under H, and the rows H s: all, or those of the extreme Ritz values."""
-        model = self._diagonalised()
-        values, vectors = np.array(model.values), model.vectors
-        if self.size > most:
-            kept = np.r_[: most - most // 3, self.size - most // 3 : self.size]
-            values, vectors = values[kept], vectors[:, kept]
-        weights = torch.from_numpy(np.ascontiguousarray(vectors.T)).to(self._q)
-        images = (weights * torch.from_numpy(values).to(weights)[:, None]) @ self._pq[: self.size]
-        return weights @ self._q[: self.size], images.addr_(weights[:, -1], self._r, alpha=self._scale)
-
     def inverse_root(self, least: float, faint: float) -> Tensor:
         """Rows R, such that R^T R inverts H on the Ritz vectors with a slope above `faint`. No value is below `least`."""
         model = self._diagonalised()

@@ -47,6 +47,13 @@ class Pairs:
         inverse[row, row] = 1
         return True
 
+    def since(self, count: int) -> list[tuple[Tensor, Tensor]]:
+        """The pairs that were added after the first `count`, as far as they are kept. The oldest comes first."""
+        if self.steps is None or self.changes is None:
+            return []
+        rows = [k % len(self.steps) for k in range(max(count, self.added - len(self.steps)), self.added)]
+        return [(self.steps[row], self.changes[row]) for row in rows]
+
     def forget_pairs(self) -> None:
         self.steps = self.changes = self.inverse = None
         self.added, self.gamma = 0, 1.0

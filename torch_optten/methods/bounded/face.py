@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ...constraints import ConstrainedOracle, Face
 from ...protocol import Oracle, Point
-from ..verdict.judge import Finding, Verdict, judge
+from ..verdict.finding import Finding
+from ..verdict.judge import Verdict, judge
 from ..verdict.newton import MARGIN, parameter_move, tolerance
 
 MAX_FACES = 8  # that one verdict tries

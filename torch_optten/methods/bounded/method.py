@@ -16,8 +16,8 @@ from ...subproblem.limited_memory import Pairs
 from ..base import Iteration, Method, Settings, Status
 from ..certificate import absorbed
 from ..ending import Ending, Outcome, after_verdict, from_far_start, levels
-from ..quasi_newton import descend
-from ..verdict.judge import Finding
+from ..quasi_newton import ENOUGH, descend
+from ..verdict.finding import Finding
 from .face import judge_face, kinks_hold
 from .proximal import ProximalSteps
 from .working_set import working_set
@@ -95,7 +95,7 @@ class BoundedMethod(Method):
             pairs.forget_pairs()
         steps = ProximalSteps(oracle, constraints, point, model, index, pairs)
         least = levels(oracle, point, self.sequence, model.whole, self.settings.tolerance_change)
-        end, near = descend(oracle, point, pairs, steps.propose, least, model.lifetime if complete else 2)
+        end, near = descend(oracle, point, pairs, steps.propose, least, model.lifetime if complete else 2, ENOUGH**2)
         left_out = constraints.residual(end.x, end.grad).index_fill(0, index, 0.0)
         return end, near and not (model.is_matrix and bool(left_out.any()) and end is not point)
 

@@ -16,7 +16,7 @@ from ..paper import ahpe, schedule
 from ..paper.ahpe import AHPEState
 from ..paper.extragradient import MAX_INNER_ITERATIONS, Ending, tensor_extragradient
 from ..rounding import lipschitz_ratio, loss_noise
-from ..verdict.judge import Finding
+from ..verdict.finding import Finding
 from .shortcut import ShortcutState, take_shortcut
 
 MAX_PLANS = 30  # of one safeguard step; each failure at least doubles the estimate of L_p

@@ -17,10 +17,9 @@ from ..rounding import clearly_indefinite, krylov_basis, lipschitz_ratio
 from ..verdict.judge import judge
 
 FORCING = 0.1  # the loosest relative residual of a solve
-RELAX = 8.0  # M is divided by this after a success
+RELAX = 16.0  # M is divided by this after a success, and by its square if the model predicted the step
 PREDICTED = 0.02  # the error within which a model predicted its step
 RESTS = 3  # shortcuts of L-BFGS steps alone, after a step that Newton's model did not predict
-RITZ_SHARE = 0.7  # of the limited memory, at most, goes to the pairs of one solve
 
 
 @dataclass
@@ -58,8 +57,14 @@ def take_shortcut(
         state.model.work = oracle.work - before
         if outcome.point is not point:
             # Under the whole Hessian, slow steps suggest a direction that its factor wrongly took for flat.
-            slow, state.model.gain = metric.whole and outcome.decrease > SLOW * state.model.gain, outcome.decrease
+            slow = (
+                metric.whole
+                and metric.flat is not None
+                and metric.flat.any
+                and outcome.decrease > SLOW * state.model.gain
+            )
             state.ending.count(oracle, outcome.point, near or slow)
+            state.model.gain = outcome.decrease
             return outcome
     state.model.M = 0.0
     return after_verdict(oracle, point, judge(oracle, point), state.ending, sequence)
@@ -77,7 +82,9 @@ def _cheap_steps(
 
     def propose(here: Point) -> Proposal:
         direction = pairs.solver(metric.solve)(here.grad)
-        return Proposal(straight(here.x, -direction), dot(direction, here.grad) / 2, metric.solve)
+        return Proposal(
+            straight(here.x, -direction), dot(direction, here.grad) / 2, metric.solve, lambda end: end.grad - here.grad
+        )
 
     if model.rests and pairs.added:
         end, near = descend(oracle, point, pairs, propose, least, metric.lifetime)
@@ -97,18 +104,15 @@ def _cheap_steps(
     if (step := LineSearch(oracle, point).along(path)) is None:
         return Outcome(point), True
     outcome, expected = _measured(taylor, metric, krylov, M, step), krylov.minimise(M).decrease
-    model.M = M_for(krylov, M, step.t) if step.t < 1 else in_range(M / RELAX / step.t**2)
+    predicted = abs(step.decrease - expected) <= PREDICTED * expected
+    model.M = M_for(krylov, M, step.t) if step.t < 1 else in_range(M / (RELAX**2 if predicted else RELAX))
     if not learns:
         return outcome, False
     model.M *= pairs.added > 0  # the first pairs change the norm
-    capacity = oracle.max_pairs(point.x)
-    if krylov.size > 1:
-        for s, y in zip(*krylov.ritz_pairs(int(RITZ_SHARE * capacity)), strict=True):
-            pairs.add_pair(s, y, capacity)
     end, near = step.point, False
-    if learn(oracle, pairs, point, end, metric.solve):
+    if learn(oracle, pairs, point, step, end.grad - point.grad, metric.solve):
         end, near = descend(oracle, end, pairs, propose, least, metric.lifetime)
-    predicted = abs(step.decrease - expected) <= PREDICTED * expected or end is step.point
+    predicted |= end is step.point
     model.cap, model.rests = (max(model.cap, 2 * krylov.size + 2), 0) if predicted else (max(1, model.cap // 4), RESTS)
     return outcome._replace(point=end, decrease=step.decrease + step.point.loss - end.loss), near
 

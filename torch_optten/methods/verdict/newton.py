@@ -87,7 +87,7 @@ def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner, least_size: 
 
     for _ in range(ROUNDS):
         krylov.grow(enough)
-        s, decrement = _newton(krylov), krylov.newton(oracle.eps * krylov.h_norm)[0]
+        s, decrement = plain_step(krylov), krylov.newton(oracle.eps * krylov.h_norm)[0]
         size = step_size(oracle, taylor, metric, s, decrement, outputs=False)
         if enough() or krylov.full:
             size = step_size(oracle, taylor, metric, s, decrement, outputs=True)
@@ -105,7 +105,7 @@ def newton_M(krylov: Lanczos) -> float:
     return in_range(scale / krylov.g_norm * scale) if krylov.g_norm else 1.0
 
 
-def _newton(krylov: Lanczos) -> Tensor:
+def plain_step(krylov: Lanczos) -> Tensor:
     return krylov.step(krylov.minimise(newton_M(krylov))) * (krylov.g_norm > 0)
 
 

@@ -1,0 +1,60 @@
+"""The verdict along the directions that a factor took for flat, where the gradient's rounding hides any slope."""
+
+from torch import Tensor
+
+from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
+from ...subproblem.lanczos import Lanczos
+from ..rounding import LOSS_UNITS, slope_noise
+from .finding import Finding
+from .newton import FLAT_PRODUCTS, MARGIN, flat_basis, is_closed_form, parameter_move, plain_step, purified, tolerance
+from .no_minimum import FADED, foot_of_plateau, is_witness
+
+
+def along_flat_directions(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Finding:
+    """No step follows such a direction. That is right if the loss ignores x's part along it, as it does with redundant
+    columns. If not, there must be enough curvature to fix that part in spite of rounding.
+    """
+    point, flat = taylor.point, metric.flat
+    if flat is None or not flat.any or not _matters(oracle, point, way := flat.part(point.x)):
+        return Finding.MINIMUM
+    if norm(part := flat.coordinates(way)) > 0:
+        pure = purified(taylor, metric)
+        krylov = flat_basis(taylor, pure, part)
+        krylov.grow(lambda: False)
+        unfixed = krylov.weak_part(slope_noise(oracle, point) / LOSS_UNITS / MARGIN / tolerance(oracle))
+        way += pure.expand(unfixed) - flat.expand(part)
+    if not _matters(oracle, point, way):
+        return Finding.MINIMUM
+    if is_closed_form(oracle):
+        return Finding.NO_MINIMUM if is_witness(oracle, point, way) else Finding.UNSETTLED
+    rise = oracle.evaluate(point.x - way * (1 - FADED)).loss - point.loss  # the very origin may be out of the domain
+    if not rise > FADED * abs(point.loss):
+        return Finding.MINIMUM
+    if rise <= MARGIN * dot(way, taylor.hvp(way)):  # so the loss is curved all the way
+        return Finding.UNSETTLED if norm(part) > 0 else Finding.MINIMUM
+    if (foot := foot_of_plateau(oracle, point, way, rise)) is None:
+        return Finding.MINIMUM
+    return Finding.NO_MINIMUM if is_witness(oracle, *foot) else Finding.UNSETTLED
+
+
+def pulled_by_penalty(oracle: Oracle, point: Point, metric: Preconditioner) -> Point | None:
+    """The point with the same outputs and the least L2 penalty, if that is another and the gradient is too coarse to
+    lead there. So faint a penalty still decides the weight of a group that has only one label.
+    """
+    flat, outputs = metric.flat, oracle.outputs
+    if flat is None or outputs is None or not flat.any:
+        return None
+    slope = flat.reduce(outputs.ridge * point.x)
+    if not norm(slope) > 0 or norm(flat.reduce(point.grad) - slope) > slope_noise(oracle, point):
+        return None
+    krylov = Lanczos(lambda c: flat.reduce(outputs.ridge * flat.expand(c)), slope, FLAT_PRODUCTS)
+    krylov.grow(lambda: False)
+    s = flat.expand(plain_step(krylov))
+    if not parameter_move(oracle, point.x, s) > MARGIN * tolerance(oracle) or _matters(oracle, point, s):
+        return None
+    return oracle.evaluate(point.x + s) if oracle.is_open(s) else None
+
+
+def _matters(oracle: Oracle, point: Point, v: Tensor) -> bool:
+    """Whether v may move the outputs by more than the error of a flat direction would."""
+    return bool(v.any()) and (oracle.outputs is None or oracle.outputs.move(point, v) ** 2 > FADED)
