@@ -3,6 +3,9 @@
 import sys
 import types
 
+import torch
+
+from ..methods.base import Status
 from ..ranks import WORLD, Ranks
 from .record import Record
 
@@ -16,3 +19,6 @@ MODULES: dict[str, dict[str, object]] = {
 def register_old_paths() -> None:
     for path, names in MODULES.items():
         vars(sys.modules.setdefault(path, types.ModuleType(path))).update(names)
+    # torch.load(weights_only=True) knows an allowed class by its present path alone.
+    old = [(Record, "torch_optten.record.Record"), (Status, "torch_optten.methods.base.Status")]
+    torch.serialization.add_safe_globals(list(old))

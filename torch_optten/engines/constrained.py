@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -39,8 +39,8 @@ class BoxOracle(EngineOracle):
     def model(self, point: Point, index: Tensor, work: int) -> Model:
         assert self.preconditioning is not None
         whole, zeros = self.expand(point).request(), torch.zeros_like(point.x)
-        own = whole._replace(index=index, hvp=lambda v: whole.hvp(zeros.index_copy(0, index, v))[index])
-        own = own._replace(among_kinks=self.constraints.l1 is not None)
+        hvp = lambda v: whole.hvp(zeros.index_copy(0, index, v))[index]
+        own = replace(whole, index=index, hvp=hvp, among_kinks=self.constraints.l1 is not None)
         with self.counts.profile(Phase.PRECONDITIONER):
             return self.preconditioning.for_proximal_step(own, whole, work)
 
@@ -134,7 +134,7 @@ class _FaceExpansion(Expansion):
     _oracle: FaceOracle
 
     def request(self) -> Request:
-        return super().request()._replace(point=self.point.memo, index=self._oracle.face.free)
+        return replace(super().request(), point=self.point.memo, index=self._oracle.face.free)
 
     def is_convex(self) -> bool:
         return Expansion(self._oracle.whole, self.point.memo, []).is_convex()

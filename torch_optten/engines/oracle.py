@@ -73,7 +73,7 @@ class EngineOracle:
         self, summary: Summary | None, source: Source, memory: PreconditionerMemory, point: Point, precondition: bool
     ) -> None:
         """The verdict measures steps by the structure's outputs, even if it may not `precondition` them."""
-        outputs = summary and StructureOutputs(source, self.ranks, summary.closed_form, point)
+        outputs = None if summary is None else StructureOutputs(source, self.ranks, summary.closed_form, point)
         builder = Builder(summary if precondition else None, source, self.ranks, self.memory_budget)
         self.outputs, self.gradient_cost = outputs, summary.product_cost if summary else self.gradient_cost
         self.preconditioning = Preconditioning(builder, memory, outputs, self.eps > torch.finfo(torch.float64).eps)

@@ -93,7 +93,7 @@ def layer_curvatures(
     Without `by_layer`, all of it is.
     """
     diagonal += objective.base_diagonal(point)
-    found = []
+    found: list[tuple[Layer, RowCurvature]] = []
     for term, memo in objective.with_memos(point):
         with objective.guarded("the tape cannot be differentiated twice"):
             whole = term_curvature(term, memo).rows

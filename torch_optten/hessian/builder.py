@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -24,7 +25,8 @@ SINGLE_ROUNDING = 1e-6  # if their products are taken in float32
 DOUBLE_ROUNDING = 1e-12  # and in float64, where the errors of a million like terms add up
 
 
-class Request(NamedTuple):
+@dataclass
+class Request:
     point: Point
     index: Tensor | None  # the coordinates, in ascending order; None is all
     hvp: Product  # in those coordinates

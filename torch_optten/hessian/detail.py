@@ -21,7 +21,7 @@ class Detail(enum.IntEnum):
 
 
 class LayerBlock(NamedTuple):
-    index: Tensor  # its coordinates: one row for each output
+    coordinates: Tensor  # with one row for each output
     detail: Detail
     statistics: Tensor
     shift_free: bool  # the data say nothing about the mean over the outputs

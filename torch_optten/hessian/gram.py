@@ -85,7 +85,7 @@ def statistics(
 
 def sparse_statistics(columns: scipy.sparse.csr_matrix, curvature: RowCurvature, picks: Picks) -> Tensor:
     """The FULL `statistics` of all rows, from the pairs of non-zeros in each. `columns` is X^T, with its ones."""
-    D, links = curvature[:2] if curvature.coupling is None else _balanced(*curvature[:2])
+    D, links = curvature[:2] if curvature.coupling is None else _balanced(curvature.diagonal, curvature.coupling)
     parts = [columns[pick.cpu().numpy()] for pick in picks]
 
     def weighted(weights: Tensor) -> list[scipy.sparse.csr_matrix]:

@@ -85,8 +85,10 @@ class Factor:
 def block_factor(hessian: BlockHessian, damping: float) -> Factor:
     parts, diagonal = [], hessian.diagonal.clone()
     for layer in hessian.layers:
-        factor, shift, diagonal[layer.index] = layer_factor(layer, diagonal[layer.index], hessian.rounding, damping)
-        parts.append(Part(layer.index, factor, shift))
+        factor, shift, diagonal[layer.coordinates] = layer_factor(
+            layer, diagonal[layer.coordinates], hessian.rounding, damping
+        )
+        parts.append(Part(layer.coordinates, factor, shift))
     return Factor(parts, diagonal)
 
 
@@ -95,7 +97,7 @@ def dense_factor(hessian: DenseHessian, ridge: Tensor, damping: float) -> Factor
     diagonal = hessian.matrix.diagonal().clone()
     data = hessian.matrix - ridge.diag()
     factor = revealing_cholesky(data[None], hessian.rounding, damping, ridge[None], diagonal.abs()[None])
-    return factor and whole_factor(factor, diagonal)
+    return None if factor is None else whole_factor(factor, diagonal)
 
 
 def whole_factor(factor: Cholesky | SparseFactor, diagonal: Tensor) -> Factor:

@@ -6,7 +6,7 @@ An old factor makes each iteration take more work. We add up that waste, and reb
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -107,7 +107,7 @@ class Preconditioning:
         for detail in self._affordable(offers, request):
             offer, asked = offers[detail], request
             if detail <= Detail.DIAGONAL:
-                asked = whole._replace(index=torch.arange(len(whole.x), device=whole.x.device))
+                asked = replace(whole, index=torch.arange(len(whole.x), device=whole.x.device))
             curvature = self._curvature(request, self.builder.build(asked, detail))
             if curvature is not None or detail <= Detail.DIAGONAL:
                 break
@@ -173,7 +173,7 @@ class Preconditioning:
                 return None
             if not ordering.is_dense:
                 factor = damped_factor(hessian, ordering, self._damping)
-                return factor and whole_factor(factor, torch.from_numpy(hessian.diagonal()).to(device))
+                return None if factor is None else whole_factor(factor, torch.from_numpy(hessian.diagonal()).to(device))
             hessian = DenseHessian(torch.from_numpy(hessian.toarray()).to(device), DOUBLE_ROUNDING)
         ridge = torch.zeros_like(request.point.x) if self._outputs is None else self._outputs.ridge
         ridge = ridge if request.index is None else ridge[request.index]

@@ -123,7 +123,7 @@ class Lanczos:
         return self._combine(self._pq, self._model.times(y)).add_(self._r, alpha=self._scale * float(y[-1]))
 
     def inverse_root(self, least: float, faint: float) -> Tensor:
-        """Rows R, such that R^T R inverts H on the Ritz vectors with a slope above `faint`. No value is below `least`."""
+        """Rows R, such that R^T R inverts H on the Ritz vectors with a slope above `faint`, floored at `least`."""
         model = self._diagonalised()
         kept = [i for i, slope in enumerate(model.g) if abs(slope) > faint]
         weights = model.vectors[:, kept] / np.sqrt([max(model.values[i], least) for i in kept])

@@ -54,7 +54,7 @@ class ProximalSteps:
         free, below = constraints.inside(y), None
 
         def change(end: Point) -> Tensor:
-            """That of a held coordinate says nothing of the curvature on the face, which is all that a diagonal learns."""
+            """That of a held coordinate says nothing of the curvature on the face, which a diagonal learns."""
             difference = constraints.smooth_gradient(end.x, end.grad) - g
             return difference.masked_fill_(end.x == x, 0.0) if self._matrix is None else difference
 
