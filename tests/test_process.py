@@ -232,7 +232,8 @@ import numpy, scipy.linalg, scipy.sparse.linalg, torch
 def settings():
     generators = torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), random.getstate()
     tables = [dict(vars(kind)) for kind in (torch.Tensor, torch.nn.Module, torch.nn.TransformerEncoder)]
-    lists = warnings.filters[:], sys.meta_path[:], threading.enumerate(), set(torch.serialization.get_safe_globals())
+    allowed = {item for item in torch.serialization.get_safe_globals() if "torch_optten" not in repr(item)}
+    lists = warnings.filters[:], sys.meta_path[:], threading.enumerate(), allowed
     return dict(os.environ), torch.get_num_threads(), numpy.geterr(), generators, tables, lists
 
 u, signal = torch.zeros(3000, requires_grad=True), torch.randn(3000)

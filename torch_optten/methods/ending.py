@@ -10,7 +10,7 @@ from ..protocol import Oracle, Point, dot
 from .base import Sequence, Status
 from .cubic import cubic_path, first_M
 from .line_search import VISIBLE, LineSearch, Step
-from .quasi_newton import Levels, straight
+from .quasi_newton import SLOW, Levels, straight
 from .rounding import LOSS_UNITS, loss_noise, slope_noise
 from .verdict.finding import Finding
 from .verdict.judge import Verdict
@@ -36,10 +36,16 @@ class Outcome(NamedTuple):
 @dataclass
 class Ending:
     near: bool = False  # the next iteration asks for the verdict
+    gain: float = math.inf  # of the latest cheap steps
     idle: int = 0
     lowest: float = math.inf  # the loss after the latest iteration that was not idle
     least_decrement: float = math.inf
     noise: float = 0.0  # of the loss, as Newton's steps have found it
+
+    def is_slow(self, gain: float) -> bool:
+        """Under the whole Hessian, slow steps suggest a direction that its factor wrongly took for flat."""
+        slow, self.gain = gain > SLOW * self.gain, gain
+        return slow
 
     def count(self, oracle: Oracle, end: Point, near: bool, decrement: float = math.inf) -> None:
         least = max(loss_noise(oracle, end), self.noise, CRAWL * abs(end.loss))

@@ -122,11 +122,15 @@ class Lanczos:
         y = solution.y
         return self._combine(self._pq, self._model.times(y)).add_(self._r, alpha=self._scale * float(y[-1]))
 
-    def inverse_root(self, least: float, faint: float) -> Tensor:
-        """Rows R, such that R^T R inverts H on the Ritz vectors with a slope above `faint`, floored at `least`."""
+    def inverse_root(self, least: float, faint: float = 0.0, gain: float = 0.0) -> Tensor:
+        """Rows R, such that R^T R inverts H on the Ritz vectors that have a slope above `faint` and promise this `gain`.
+
+        A Ritz value counts as at least `least`.
+        """
         model = self._diagonalised()
-        kept = [i for i, slope in enumerate(model.g) if abs(slope) > faint]
-        weights = model.vectors[:, kept] / np.sqrt([max(model.values[i], least) for i in kept])
+        values, slopes = np.maximum(model.values, least), np.abs(model.g)
+        kept = (slopes > faint) & (slopes >= np.sqrt(2 * gain * values))
+        weights = model.vectors[:, kept] / np.sqrt(values[kept])
         return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]
 
     def weak_part(self, level: float) -> Tensor:

@@ -18,6 +18,7 @@ from ..certificate import absorbed
 from ..ending import Ending, Outcome, after_verdict, from_far_start, levels
 from ..quasi_newton import ENOUGH, descend
 from ..verdict.finding import Finding
+from ..verdict.no_minimum import FADED
 from .face import judge_face, kinks_hold
 from .proximal import ProximalSteps
 from .working_set import working_set
@@ -96,6 +97,11 @@ class BoundedMethod(Method):
         steps = ProximalSteps(oracle, constraints, point, model, index, pairs)
         least = levels(oracle, point, self.sequence, model.whole, self.settings.tolerance_change)
         end, near = descend(oracle, point, pairs, steps.propose, least, model.lifetime if complete else 2, ENOUGH**2)
+        near |= (
+            self.learnt.ending.is_slow(gain := point.loss - end.loss)
+            and model.whole
+            and gain < FADED**2 * abs(end.loss)
+        )
         left_out = constraints.residual(end.x, end.grad).index_fill(0, index, 0.0)
         return end, near and not (model.is_matrix and bool(left_out.any()) and end is not point)
 

@@ -12,7 +12,7 @@ from ..base import Sequence
 from ..cubic import M_for, cubic_path, first_M, in_range
 from ..ending import Ending, Outcome, after_verdict, from_far_start, levels
 from ..line_search import LineSearch, Step
-from ..quasi_newton import SLOW, Levels, Proposal, descend, learn, straight
+from ..quasi_newton import Levels, Proposal, descend, learn, straight
 from ..rounding import clearly_indefinite, krylov_basis, lipschitz_ratio
 from ..verdict.judge import judge
 
@@ -27,8 +27,7 @@ class ModelState:
     M: float = 0.0  # 0 while it is unknown
     cap: int = 1  # on the products of a solve, since the limited memory carries it over to the next
     rests: int = 0  # shortcuts that may still go without a solve
-    work: int = 0  # of the latest cheap steps,
-    gain: float = math.inf  # and what they gained
+    work: int = 0  # of the latest cheap steps
 
 
 @dataclass
@@ -56,15 +55,10 @@ def take_shortcut(
         )
         state.model.work = oracle.work - before
         if outcome.point is not point:
-            # Under the whole Hessian, slow steps suggest a direction that its factor wrongly took for flat.
             slow = (
-                metric.whole
-                and metric.flat is not None
-                and metric.flat.any
-                and outcome.decrease > SLOW * state.model.gain
+                state.ending.is_slow(outcome.decrease) and metric.whole and metric.flat is not None and metric.flat.any
             )
             state.ending.count(oracle, outcome.point, near or slow)
-            state.model.gain = outcome.decrease
             return outcome
     state.model.M = 0.0
     return after_verdict(oracle, point, judge(oracle, point), state.ending, sequence)

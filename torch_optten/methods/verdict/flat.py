@@ -1,12 +1,14 @@
 """The verdict along the directions that a factor took for flat, where the gradient's rounding hides any slope."""
 
+import math
+
 from torch import Tensor
 
 from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
 from ...subproblem.lanczos import Lanczos
 from ..rounding import LOSS_UNITS, slope_noise
 from .finding import Finding
-from .newton import FLAT_PRODUCTS, MARGIN, flat_basis, is_closed_form, parameter_move, plain_step, purified, tolerance
+from .newton import FLAT_PRODUCTS, MARGIN, flat_basis, is_closed_form, parameter_move, purified, tolerance
 from .no_minimum import FADED, foot_of_plateau, is_witness
 
 
@@ -27,7 +29,10 @@ def along_flat_directions(oracle: Oracle, taylor: Taylor, metric: Preconditioner
         return Finding.MINIMUM
     if is_closed_form(oracle):
         return Finding.NO_MINIMUM if is_witness(oracle, point, way) else Finding.UNSETTLED
-    rise = oracle.evaluate(point.x - way * (1 - FADED)).loss - point.loss  # the very origin may be out of the domain
+    rise = (
+        oracle.evaluate(point.x - way * (1 - LOSS_UNITS * oracle.eps)).loss - point.loss
+    )  # 0 may be out of the domain
+    rise = rise if rise < math.inf else abs(point.loss)
     if not rise > FADED * abs(point.loss):
         return Finding.MINIMUM
     if rise <= MARGIN * dot(way, taylor.hvp(way)):  # so the loss is curved all the way
@@ -49,7 +54,8 @@ def pulled_by_penalty(oracle: Oracle, point: Point, metric: Preconditioner) -> P
         return None
     krylov = Lanczos(lambda c: flat.reduce(outputs.ridge * flat.expand(c)), slope, FLAT_PRODUCTS)
     krylov.grow(lambda: False)
-    s = flat.expand(plain_step(krylov))
+    root = krylov.inverse_root(tolerance(oracle) * krylov.h_norm)  # less is the error of a direction that it misses
+    s = -flat.expand(root @ slope @ root)
     if not parameter_move(oracle, point.x, s) > MARGIN * tolerance(oracle) or _matters(oracle, point, s):
         return None
     return oracle.evaluate(point.x + s) if oracle.is_open(s) else None

@@ -47,7 +47,7 @@ def parameter_move(oracle: Oracle, x: Tensor, s: Tensor) -> float:
 def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float, outputs: bool) -> float:
     """In tolerances: the move of the parameters that the data determine, and with `outputs` that of the outputs.
 
-    Where those have no known unit, the loss gives one. The `gain` of s must then be negligible beside it.
+    Outputs with a closed form are the stricter test, so the parameters then need only the promised accuracy.
     """
     point, allowed, known = taylor.point, tolerance(oracle), oracle.outputs
     move = parameter_move(oracle, point.x, s)
@@ -55,10 +55,24 @@ def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor,
         move = min(move, parameter_move(oracle, point.x, s - metric.flat.part(s)))
     if move > allowed and gain <= slope_noise(oracle, point) ** 2 and outputs:  # at x = 0 no step is small beside x
         move *= abs(dot(point.x, taylor.hvp(point.x))) > allowed * abs(point.loss)
-    if not is_closed_form(oracle):
-        by_loss = math.sqrt(gain / abs(point.loss)) if point.loss else math.inf
-        move = max(move, min(by_loss, parameter_move(oracle, point.x, s) / math.sqrt(allowed)))
+    if is_closed_form(oracle):
+        move /= MARGIN
+    elif move <= allowed and s.abs().max().item() > allowed * oracle.eps:
+        move = max(move, _move_in_loss(taylor, metric, s, gain, allowed))
     return max(move, known.move(point, s) if known and outputs and move <= allowed else 0.0) / allowed
+
+
+def _move_in_loss(taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float, allowed: float) -> float:
+    """Where the outputs have no known unit, the loss gives one, or the curvature along x if that is more.
+
+    A parameter that gives most of the gain by growing must also be right beside its own size, however small that is.
+    """
+    x, grad, size = taylor.point.x, taylor.point.grad, abs(taylor.point.loss)
+    if gain > allowed * allowed * size:
+        curved = x if metric.flat is None else x - metric.flat.part(x)
+        size = max(size, abs(dot(curved, taylor.hvp(curved))))
+    growth = (s / x).nan_to_num_(0.0, 0.0, 0.0).mul_(-grad * s >= gain)
+    return max(math.sqrt(gain / size) if size else math.inf, math.sqrt(allowed) * (growth * (growth < 1)).max().item())
 
 
 def newton_step(oracle: Oracle, taylor: Taylor) -> NewtonStep:
@@ -87,7 +101,7 @@ def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner, least_size: 
 
     for _ in range(ROUNDS):
         krylov.grow(enough)
-        s, decrement = plain_step(krylov), krylov.newton(oracle.eps * krylov.h_norm)[0]
+        s, decrement = _newton(krylov), krylov.newton(oracle.eps * krylov.h_norm)[0]
         size = step_size(oracle, taylor, metric, s, decrement, outputs=False)
         if enough() or krylov.full:
             size = step_size(oracle, taylor, metric, s, decrement, outputs=True)
@@ -105,7 +119,7 @@ def newton_M(krylov: Lanczos) -> float:
     return in_range(scale / krylov.g_norm * scale) if krylov.g_norm else 1.0
 
 
-def plain_step(krylov: Lanczos) -> Tensor:
+def _newton(krylov: Lanczos) -> Tensor:
     return krylov.step(krylov.minimise(newton_M(krylov))) * (krylov.g_norm > 0)
 
 
@@ -125,7 +139,10 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
     slope = flat.reduce(residual)
     least, krylov = (LOSS_UNITS * oracle.eps) ** 2, flat_basis(taylor, flat, slope)
     krylov.grow(lambda: krylov.newton(least)[1] <= faint)
-    root = krylov.inverse_root(least, faint)
+    # What a direction has of the others promises no more than they do, and Lanczos' own rounding mixes the directions.
+    root = krylov.inverse_root(
+        max(least, math.sqrt(least) * krylov.h_norm), max(faint, norm(slope) / CONDITION), step.decrement
+    )
     weak = lambda c: flat.expand(root @ c @ root)
     d = -weak(slope)
     if not (first := dot(point.grad, d)) < 0:
