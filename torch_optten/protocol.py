@@ -178,6 +178,7 @@ class Preconditioner(NamedTuple):
     whole: bool = False  # it is the whole Hessian, at this point or an earlier one
     current: bool = False  # at this very point, so older pairs have nothing to add
     lifetime: int = sys.maxsize  # steps after which a better one would have paid for itself
+    diagonal: Tensor | None = None  # of the Hessian, roughly
 
 
 class Outputs(Protocol):

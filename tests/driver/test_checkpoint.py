@@ -9,7 +9,7 @@ import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
-from tests.helpers import assert_close, data, minimiser, run, zeros
+from tests.helpers import assert_close, data, fit, logistic, minimiser, run, zeros
 from torch_optten import OptimalTensorOptimizer
 from torch_optten.baselines import AcceleratedGradient, AcceleratedTensorMethod, NearOptimalTensorMethod, TensorMethod
 
@@ -171,6 +171,18 @@ def part_way(steps=1):
     opt = OptimalTensorOptimizer(model.parameters(), max_iter=2)
     history(model, opt, steps)
     return model, opt
+
+
+def test_what_another_release_has_learnt_is_learnt_again():
+    features, labels = data()
+    w, loss = zeros(5), logistic(features, labels)
+    opt = fit([w], lambda: loss(w), steps=1, max_iter=2)
+    state = opt.state_dict()
+    state["torch_optten"]["learnt"] = {"version": 99, "dtype": "torch.float64", "of another shape": [1]}
+    other = OptimalTensorOptimizer([w])
+    other.load_state_dict(state)
+    assert other.last == opt.last and other.gap_bound(1) == opt.gap_bound(1)
+    assert run(other, lambda: loss(w)).converged and other.last.restarts == 0
 
 
 def test_a_verdict_survives_a_checkpoint():

@@ -150,7 +150,7 @@ def through_math(p, x):
 @pytest.mark.parametrize("engine", ["auto", "autograd", "finite_differences"])
 @pytest.mark.parametrize("loss", [gamma, asserted, through_math])
 def test_a_point_that_the_closure_refuses_is_a_rejected_trial(loss, engine):
-    x, refused = torch.distributions.Gamma(0.3, 1.0).sample((300,)), []
+    x, refused = torch.distributions.Gamma(0.5, 1.0).sample((300,)), []
     p = torch.ones(2, requires_grad=True)
     opt = fit([p], lambda: refused.append(p.min().item() <= 0) or loss(p, x), engine=engine)
     assert any(refused)

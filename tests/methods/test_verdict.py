@@ -81,8 +81,7 @@ def test_a_year_and_its_square_in_float32(options, seed):
     expected = exact_logistic(torch.stack([t, t * t], 1), y)
     opt, w, _ = regress(torch.stack([year, year * year], 1).float(), y.float(), bce, **options)
     assert opt.converged or (opt.status is Status.STALLED and "collinear" in opt.reason)
-    if opt.converged or not (options or seed):  # the preconditioner resolves it as far as float32 can
-        assert w[1].item() * 100 == pytest.approx(expected[1].item(), rel=0.01)
+    assert w[1].item() * 100 == pytest.approx(expected[1].item(), rel=0.01 if opt.converged else 0.1)
 
 
 @ways
@@ -107,9 +106,8 @@ def test_softmax_weights_stay_centred_where_the_penalty_is_negligible(options, s
     opt, W, _ = regress(X * units + torch.tensor([offset, 0]), y, F.cross_entropy, penalty, 3, **options)
     loss = lambda V: F.cross_entropy(F.linear(X, V[:, 1:], V[:, 0]), y) + penalty * (V[:, 1:] / units).square().sum()
     expected = minimiser(loss, torch.zeros(3, 3))[:, 1:]
-    assert_solved(opt, (W - W.mean(0)) * units, expected - expected.mean(0), tolerance=1e-5)
-    # Only a preconditioner from the structure knows that the mean is free. Without one it stays small, but not zero.
-    assert (W * units).mean(0).abs().max() < (0.1 if options else 1e-7)
+    assert_solved(opt, W * units, expected - expected.mean(0), tolerance=1e-5)
+    assert options or (W * units).mean(0).abs().max() < 1e-7
 
 
 @ways

@@ -3,11 +3,12 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from torch_optten.precondition.gram import Kind
 
 from tests.helpers import assert_close, data, fit
+from torch_optten.hessian import gram
+from torch_optten.hessian.detail import BlockHessian, Detail, LayerBlock
 from torch_optten.matrices.dense import Dense
-from torch_optten.precondition import factor, gram
+from torch_optten.precondition.factor import block_factor
 from torch_optten.structure.layer import RowCurvature
 
 
@@ -19,11 +20,14 @@ def softmax_hessian(n, d, K, bias=True):
     return X, RowCurvature(p * (1 - p), p, True), torch.einsum("nkl,ni,nj->kilj", inner, ones, ones)
 
 
-def dense_solve(kind, X, curvature, penalty, shift_free=False, rows=1e9):
-    statistics, size = gram.statistics(kind, Dense(X), curvature, rows, X.shape[1] > 50), penalty.numel()
-    index = torch.arange(size).view_as(penalty)
-    solve = factor.solver([factor.factorise(kind, statistics, penalty, 1e-12, shift_free)], [index], None)
-    return torch.stack([solve(v) for v in torch.eye(size)])
+def dense_solve(detail, X, curvature, penalty, shift_free=False, rows=torch.inf):
+    if detail is Detail.DIAGONAL:
+        statistics = gram.diagonal_statistics(Dense(X), curvature.diagonal)
+    else:
+        statistics = gram.statistics(detail, Dense(X), curvature, rows, X.shape[1] > 50)
+    layer = LayerBlock(torch.arange(penalty.numel()).view_as(penalty), detail, statistics, shift_free)
+    factor = block_factor(BlockHessian(penalty.flatten(), [layer], 1e-12), 1e-6)
+    return torch.stack([factor.solve(v) for v in torch.eye(penalty.numel())])
 
 
 def spectrum(inverse, H):
@@ -32,12 +36,12 @@ def spectrum(inverse, H):
 
 
 @pytest.mark.parametrize(("d", "tolerance"), [(4, 1e-5), (90, 1e-2)], ids=["float64", "float32"])
-@pytest.mark.parametrize("kind", [Kind.SHARED, Kind.BY_CLASS, Kind.FULL])
+@pytest.mark.parametrize("kind", [Detail.SHARED, Detail.BY_CLASS, Detail.FULL])
 @pytest.mark.parametrize("bias", [True, False])
 def test_each_kind_inverts_its_part_of_the_hessian(kind, d, tolerance, bias):
     X, curvature, H = softmax_hessian(600, d, 3, bias)
     blocks = [H[k, :, k] for k in range(3)]
-    part = {Kind.SHARED: torch.block_diag(*[sum(blocks) / 2] * 3), Kind.BY_CLASS: torch.block_diag(*blocks)}
+    part = {Detail.SHARED: torch.block_diag(*[sum(blocks) / 2] * 3), Detail.BY_CLASS: torch.block_diag(*blocks)}
     penalty = (1e-3 * blocks[0].diagonal()).expand(3, -1)
     expected = part.get(kind, H.flatten(2).flatten(0, 1)) + penalty.flatten().diag()
     assert_close(spectrum(dense_solve(kind, X, curvature, penalty), expected), torch.ones(penalty.numel()), tolerance)
@@ -46,14 +50,14 @@ def test_each_kind_inverts_its_part_of_the_hessian(kind, d, tolerance, bias):
 def test_the_diagonal_kind_is_exact_for_columns_that_are_orthogonal_once_centred():
     X = torch.tensor([[1.0, 1], [1, -1], [-1, 1], [-1, -1]]) * torch.tensor([1e-2, 50]) + torch.tensor([3, 2000])
     ones, penalty = F.pad(X, (1, 0), value=1), torch.tensor([[0.0, 0.1, 0.1]])
-    inverse = dense_solve(Kind.DIAGONAL, X, RowCurvature(torch.ones(1, 4)), penalty)
+    inverse = dense_solve(Detail.DIAGONAL, X, RowCurvature(torch.ones(1, 4)), penalty)
     assert_close(spectrum(inverse, ones.T @ ones + penalty[0].diag()), torch.ones(3), 1e-6)
 
 
 def test_only_the_penalty_acts_on_the_mean_over_the_classes():
     X, curvature, H = softmax_hessian(600, 4, 3)
     penalty = torch.tensor([0.0, 1, 1, 1, 1]).expand(3, -1)
-    inverse, H = dense_solve(Kind.FULL, X, curvature, penalty, True), H.reshape(15, 15) + penalty.flatten().diag()
+    inverse, H = dense_solve(Detail.FULL, X, curvature, penalty, True), H.reshape(15, 15) + penalty.flatten().diag()
     v = torch.randn(3, 5)
     v[:, 0] -= v[:, 0].mean()
     assert_close(inverse @ (H @ v.flatten()), v.flatten(), 0.2)
@@ -64,8 +68,8 @@ def test_only_the_penalty_acts_on_the_mean_over_the_classes():
 def test_a_sample_of_rows_sees_rare_features():
     X = torch.cat([torch.randn(60000, 40), torch.eye(60000, 40)], 1)
     D = torch.rand(1, 60000)
-    assert gram.worth_sampling(Kind.BY_CLASS, 1, 80, 60000, 2000)
-    inverse = dense_solve(Kind.BY_CLASS, X, RowCurvature(D), torch.zeros(1, 80), rows=2000)
+    assert gram.sample(1, 81, 60000, True, 2 * Dense(X).pass_cost(1))[0] < 60000
+    inverse = dense_solve(Detail.BY_CLASS, X, RowCurvature(D), torch.zeros(1, 80), rows=2000)
     values = spectrum(inverse, X.T * D @ X)
     assert values[0] > 0.4 and values[-1] < 2.5
 

@@ -168,8 +168,9 @@ class Expansion:
         if metric.solve is None or oracle.convex or oracle.engine.level < Level.AUTOGRAD or bool(self.point.grad.all()):
             return metric
         # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.
-        free, solve = self.point.grad != 0, metric.solve
-        return metric._replace(solve=lambda v: solve(v * free) * free, flat=None) if oracle.outputs else metric
+        free, solve, flat = self.point.grad != 0, metric.solve, metric.flat
+        own = flat and flat._replace(reduce=lambda v: flat.reduce(v * free), expand=lambda c: flat.expand(c) * free)
+        return metric._replace(solve=lambda v: solve(v * free) * free, flat=own) if oracle.outputs else metric
 
     def is_convex(self) -> bool:
         oracle, engine = self._oracle, self._oracle.engine

@@ -17,7 +17,7 @@ from .verdict.judge import Verdict
 from .verdict.newton import is_closed_form
 from .verdict.no_minimum import FADED
 
-CRAWL = 1e-8  # iterations that together gain less than this share of the loss are idle,
+CRAWL = 1e-8  # iterations that together gain less than this share of a loss that may have kinks are idle,
 FALLING = 0.8  # unless Newton's decrement is below this share of the least so far
 MAX_IDLE = 10  # such iterations in a row, before a run gives up. After half of them it asks for the verdict.
 FAR = 10.0  # a start is far off if its loss is this many times that of x = 0
@@ -48,7 +48,7 @@ class Ending:
         return slow
 
     def count(self, oracle: Oracle, end: Point, near: bool, decrement: float = math.inf) -> None:
-        least = max(loss_noise(oracle, end), self.noise, CRAWL * abs(end.loss))
+        least = max(loss_noise(oracle, end), self.noise, 0.0 if is_closed_form(oracle) else CRAWL * abs(end.loss))
         moving = end.loss < self.lowest - least
         self.idle = 0 if moving or decrement < FALLING * self.least_decrement else self.idle + 1
         self.lowest = end.loss if moving else self.lowest
@@ -94,8 +94,8 @@ def after_verdict(
         )
         end = end if end is not None and moves else point
         outcome = Outcome(end, gained + point.loss - end.loss, indefinite=indefinite)
-        ending.count(oracle, outcome.point, near=not indefinite)
-        return outcome if finding is Finding.NOT_YET and ending.idle < MAX_IDLE else _ended(outcome, finding)
+        ending.count(oracle, outcome.point, not indefinite, newton.decrement)
+        return outcome if finding is Finding.NOT_YET and ending.idle < MAX_IDLE else _ended(oracle, outcome, finding)
     line, decrement, path = LineSearch(oracle, point), newton.decrement, None
     if unsettled is not None and decrement <= slope_noise(oracle, point) ** 2:  # the rest of the step is only noise
         decrement, path = abs(dot(point.grad, unsettled)), straight(point.x, unsettled)
@@ -113,10 +113,12 @@ def after_verdict(
     ending.count(oracle, outcome.point, near, decrement)
     if (step or gained > line.noise) and ending.idle < MAX_IDLE and not (near and finding is Finding.NO_MINIMUM):
         return outcome
-    return _ended(outcome, Finding.UNSETTLED if finding is Finding.NOT_YET and is_closed_form(oracle) else finding)
+    return _ended(oracle, outcome, finding)
 
 
-def _ended(outcome: Outcome, finding: Finding) -> Outcome:
+def _ended(oracle: Oracle, outcome: Outcome, finding: Finding) -> Outcome:
+    """Only rounding can stop the steps on a loss that has a closed form."""
+    finding = Finding.UNSETTLED if finding is Finding.NOT_YET and is_closed_form(oracle) else finding
     status = Status.CONVERGED if finding is Finding.MINIMUM else Status.STALLED
     return outcome._replace(status=status, reason=finding.value, finding=finding)
 

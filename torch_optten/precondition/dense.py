@@ -46,8 +46,8 @@ def revealing_cholesky(
 ) -> Cholesky | None:
     """Factor a batch (count, n, n) of symmetric matrices plus diag(ridge). It overwrites `matrix`.
 
-    A direction is flat if `matrix` has no more curvature there than `rounding`, and it then gets `damping`. Both are
-    relative to `scale`. None means no factor.
+    A direction is flat if `matrix` has no more curvature there than `rounding`, unless the ridge is far above
+    `damping`, which it then gets. Both are relative to `scale`. None means no factor.
     """
     diagonal = matrix.diagonal(dim1=1, dim2=2)
     added = torch.add(ridge, scale, alpha=rounding)
@@ -61,7 +61,9 @@ def revealing_cholesky(
         return None
     bases = [
         own[:, :0] if fine else _flat_basis(own - more.diag(), size, rounding)
-        for own, more, size, fine in zip(matrix, added, scale, sound.tolist(), strict=True)
+        for own, more, size, fine in zip(
+            matrix, added * (ridge < SUSPECT * damping * scale), scale, sound.tolist(), strict=True
+        )
     ]
     width = max(basis.shape[1] for basis in bases)
     flat = torch.stack([torch.nn.functional.pad(basis, (0, width - basis.shape[1])) for basis in bases])

@@ -54,7 +54,8 @@ def layer_factor(
         shift = reciprocal(torch.where(penalty[0] > 0, penalty[0] + damping * mean, mean))
     unseen = diagonal <= 0  # these have no scale; any positive number serves
     if detail is Detail.DIAGONAL:
-        added = scale * torch.where(constant[:, skip:], damping, rounding) + unseen
+        constant[:, 0] = False  # any other such column repeats the bias
+        added = scale * (rounding + damping * constant[:, skip:].double()) + unseen
         mean = torch.zeros_like(diagonal) if skip else first / (diagonal[:, :1] + added[:, :1])
         mean[:, 0] = 0
         return Centred(1 / ((diagonal - mean * first[:, skip:]).clamp_(min=0) + added), mean), shift, diagonal

@@ -195,7 +195,9 @@ class Preconditioning:
         trusted = detail is Detail.PROBED or (known and self._outputs is not None and self._outputs.closed_form)
         current = offer.whole and self.memory.x is request.point.x
         damping = self._damping if known else 1.0
-        return Preconditioner(factor.solve, damping, factor.flat, trusted, offer.whole, current, _lifetime(offer))
+        return Preconditioner(
+            factor.solve, damping, factor.flat, trusted, offer.whole, current, _lifetime(offer), factor.diagonal
+        )
 
 
 def _lifetime(offer: Offer) -> int:

@@ -165,8 +165,7 @@ class Softmax(Family):
 
     def __init__(self, target: Tensor, weight: Weight) -> None:
         super().__init__(target, weight)
-        self._pull = torch.full_like(target, -1, dtype=torch.float64).mul_(weight)
-        self._mass = -self._pull.sum().item()
+        self._mass = torch.ones_like(target, dtype=torch.float64).mul_(weight).sum().item()
 
     def losses(self, z: Tensor) -> Tensor:
         return -z.log_softmax(0).gather(0, self.target)
@@ -175,10 +174,11 @@ class Softmax(Family):
         own = z.sub_(z.amax(0)).gather(0, self.target)
         total = z.exp_().sum(0, keepdim=True)
         loss = self.total(total.log().sub_(own))
-        if self._nearly_certain(loss):
+        if loss < NEARLY_CERTAIN * self._mass:
             return self._evaluate_carefully(z, own)
         p = z.mul_(total.reciprocal_())
-        return Local(loss, (p * self.weight).scatter_add_(0, self.target, self._pull.to(p.dtype)), p)
+        slope = (p * self.weight).scatter_(0, self.target, 0.0)  # p - 1 would lose the digits of a likely class
+        return Local(loss, slope.scatter_(0, self.target, slope.sum(0, keepdim=True).neg_()), p)
 
     def _evaluate_carefully(self, shares: Tensor, own: Tensor) -> Local:
         """1 - p of the true class is the sum of the others, and no difference."""
@@ -189,26 +189,15 @@ class Softmax(Family):
         p = shares.scatter_(0, self.target, own_share).mul_(inverse)
         return Local(loss, (p * self.weight).scatter_(0, self.target, others.mul_(inverse).mul_(-self.weight)), p)
 
-    def _nearly_certain(self, loss: float) -> bool:
-        return loss < NEARLY_CERTAIN * self._mass
-
     def diagonal(self, local: Local) -> Tensor:
         p = local.kept
         rest = (1 - p).mul_(self.weight)
-        if self._nearly_certain(local.loss):
-            rest.scatter_(0, self.target, -local.slope.gather(0, self.target))
-        return rest.mul_(p)
+        return rest.scatter_(0, self.target, -local.slope.gather(0, self.target)).mul_(p)
 
     def hessian(self, local: Local) -> Product:
-        p, careful = local.kept, self._nearly_certain(local.loss)
-        weighted = p * self.weight
-
-        def product(u: Tensor) -> Tensor:
-            if careful:
-                u.sub_(u.gather(0, self.target))
-            return u.mul_(weighted).addcmul_(p, u.sum(0), value=-1)
-
-        return product
+        """Where nearly all the mass is on the true class, the two parts would cancel. A shift that zeroes it is free."""
+        p, weighted = local.kept, local.kept * self.weight
+        return lambda u: u.sub_(u.gather(0, self.target)).mul_(weighted).addcmul_(p, u.sum(0), value=-1)
 
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)

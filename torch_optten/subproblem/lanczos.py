@@ -125,10 +125,10 @@ class Lanczos:
     def inverse_root(self, least: float, faint: float = 0.0, gain: float = 0.0) -> Tensor:
         """Rows R, such that R^T R inverts H on the Ritz vectors that have a slope above `faint` and promise this `gain`.
 
-        A Ritz value counts as at least `least`.
+        A Ritz value counts by its size, which shows its error if it is negative, and as at least `least`.
         """
         model = self._diagonalised()
-        values, slopes = np.maximum(model.values, least), np.abs(model.g)
+        values, slopes = np.maximum(np.abs(model.values), least), np.abs(model.g)
         kept = (slopes > faint) & (slopes >= np.sqrt(2 * gain * values))
         weights = model.vectors[:, kept] / np.sqrt(values[kept])
         return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]

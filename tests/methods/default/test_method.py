@@ -2,17 +2,18 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
 from tests.helpers import assert_close, data, minimiser
 from tests.theory import Known, known, trace
-from torch_optten import OptimalTensorOptimizer, constants
+from torch_optten import OptimalTensorOptimizer, Status, constants
 from torch_optten.engines.oracle import EngineOracle
-from torch_optten.methods.default import method
 from torch_optten.methods.default.method import DefaultMethod
 from torch_optten.methods.ending import Outcome
 from torch_optten.methods.paper import schedule
+from torch_optten.protocol import OutOfEvaluations
 
 CASES = [("chain", 2), ("chain", 3), ("logistic", 2), ("logistic", 3), ("logistic", 4)]
 
@@ -59,17 +60,24 @@ def test_the_safeguard_runs_with_estimated_constants_when_beta_falls_behind(monk
     A, b = data(n=40, d=6)
     f = lambda x: 0.01 * ((A @ x - b) / 0.01).logsumexp(0)
     problem = Known(f, 2, math.nan, minimiser(f, torch.zeros(6)))
-    opt, rows = trace(OptimalTensorOptimizer, problem, 100, torch.ones(6))
-    check_invariant(problem, rows)
-    assert opt.converged and sum(record.kind == "safeguard" for *_, record in rows[1:]) > 3
-    assert all(record.beta >= record.schedule * (1 - 1e-12) for *_, record in rows[1:-2])
-    first = [record.kind for *_, record in rows[1:]].index("safeguard")  # until then the loss looks linear
-    assert all(record.schedule > 0 for *_, record in rows[1 + first : -2])
+    records = []
+    for start in (-2.0, -1.0, 0.5, 1.0, 2.0, 3.0):
+        opt, rows = trace(OptimalTensorOptimizer, problem, 200, torch.full((6,), start))
+        check_invariant(problem, rows)
+        assert opt.converged
+        own = [record for *_, record in rows[1:-2]]
+        first = [record.kind for record in own].index("safeguard")  # until then the loss looks linear
+        assert all(record.schedule > 0 for record in own[first:])
+        assert start != 1 or all(record.beta >= record.schedule * (1 - 1e-12) for record in own)
+        records += own
+    behind = [record for record in records if record.beta < record.schedule * (1 - 1e-12)]
+    assert sum(record.kind == "safeguard" and record.schedule > 0 for record in records) > 5 * 3
+    assert all(record.inner_iterations > 0 for record in behind)  # only where its step was given up
 
 
-def test_with_estimated_constants_the_safeguard_keeps_to_its_share_of_the_work(monkeypatch):
-    """The shortcuts here are short gradient steps that earn no beta, so the schedule is always ahead."""
-    spent, safeguard = [], DefaultMethod._safeguard
+@pytest.fixture
+def crawling(monkeypatch):
+    """The shortcuts are short gradient steps that earn no beta, so the schedule is always ahead."""
 
     def crawl(self, oracle):
         point = self.state.x_f
@@ -77,19 +85,69 @@ def test_with_estimated_constants_the_safeguard_keeps_to_its_share_of_the_work(m
         best = min(ends, key=lambda end: end.loss)
         return Outcome(best, decrease=point.loss - best.loss, ratio=1.0)
 
+    monkeypatch.setattr(DefaultMethod, "_shortcut", crawl)
+    monkeypatch.setattr(DefaultMethod, "_absorb", lambda self, oracle, outcome: self.state._replace(x_f=outcome.point))
+
+
+def safeguard_state(opt):
+    return opt.state_dict()["torch_optten"]["method"]["memory"]
+
+
+def test_a_stalled_shortcut_does_not_bypass_the_safeguards_budget(crawling, monkeypatch):
+    crawl = DefaultMethod._shortcut
+    monkeypatch.setattr(DefaultMethod, "_shortcut", lambda *args: crawl(*args)._replace(status=Status.STALLED))
+    opt, _ = trace(OptimalTensorOptimizer, known("logistic", 2), 5)
+    assert opt.status is Status.STALLED and opt.last.hvps == 0 and safeguard_state(opt)["credit"] > 0
+
+
+@pytest.mark.parametrize("ending", ["interrupted", "failed"])
+def test_the_stage_waits_for_a_safeguard_that_succeeds(ending, crawling, monkeypatch):
+    tries = []
+
+    def safeguard(self, oracle, done):
+        tries.append(self.memory.stage)
+        if ending == "interrupted":
+            raise OutOfEvaluations
+        return done._replace(inner_iterations=1)
+
+    monkeypatch.setattr(DefaultMethod, "_safeguard", safeguard)
+    opt, _ = trace(OptimalTensorOptimizer, known("chain", 2), 100)
+    assert len(tries) > 3 and set(tries) == {safeguard_state(opt)["stage"]} == {0}
+
+
+@pytest.mark.parametrize("name", ["chain", "logistic"])
+def test_the_estimates_stay_below_the_true_constants(name):
+    problem = known(name, 2)
+    state = safeguard_state(trace(OptimalTensorOptimizer, problem, 100)[0])
+    assert problem.R / 100 < state["radius"] <= problem.R and 0 < state["lipschitz"] < 2 * problem.L
+
+
+@pytest.mark.parametrize("engine", ["linear", "replay"])
+def test_a_shortcut_takes_second_derivatives_at_one_point_even_on_a_plateau(engine):
+    X, y = data(d=3)
+    X[:, 0], y[:20] = torch.arange(200) < 20, 1
+    w, calls = torch.tensor([50.0, 0, 0], requires_grad=True), [0]
+    opt = OptimalTensorOptimizer([w], engine=engine, max_iter=1)
+    for _ in range(15):
+        opt.step(lambda: (1 - (2 * y - 1) * (X @ w)).relu().square().mean())
+        calls.append(opt.last.oracle_calls)
+    assert opt.converged and max(np.diff(calls)) == 1
+
+
+def test_with_estimated_constants_the_safeguard_keeps_to_an_eighth_of_the_work(crawling, monkeypatch):
+    spent, safeguard = [], DefaultMethod._safeguard
+
     def counted(self, oracle, done):
         before, done = oracle.work, safeguard(self, oracle, done)
         spent.append(oracle.work - before)
         return done
 
-    monkeypatch.setattr(DefaultMethod, "_shortcut", crawl)
-    monkeypatch.setattr(DefaultMethod, "_absorb", lambda self, oracle, outcome: self.state._replace(x_f=outcome.point))
     monkeypatch.setattr(DefaultMethod, "_safeguard", counted)
     problem = known("chain", 2)
     _, rows = trace(OptimalTensorOptimizer, problem, 400)
     check_invariant(problem, rows)
     assert sum(record.kind == "safeguard" for *_, record in rows[1:]) > 3
-    assert sum(spent) <= method.SAFEGUARD_SHARE * 4 * 400 + max(spent)
+    assert sum(spent) <= 4 * 400 / 8 + max(spent)
     assert all(record.beta >= record.schedule * (1 - 1e-12) for *_, record in rows[1:])
 
 

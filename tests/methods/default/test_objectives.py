@@ -112,7 +112,7 @@ def test_separable_data_ends_with_finite_weights(engine, dtype):
     features, w = X.to(dtype), zeros(5, dtype=dtype)
     labels = (features.sum(1) > 0).to(dtype)
     opt = fit([w], lambda: logistic(features, labels, 0)(w), engine=engine)
-    assert opt.status in (Status.CONVERGED, Status.STALLED)
+    assert opt.status is Status.STALLED and "no minimum" in opt.reason
     assert w.isfinite().all() and opt.last.loss < 1e-6 and torch.equal(features @ w > 0, labels > 0)
 
 

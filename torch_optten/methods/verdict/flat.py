@@ -8,7 +8,7 @@ from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
 from ...subproblem.lanczos import Lanczos
 from ..rounding import LOSS_UNITS, slope_noise
 from .finding import Finding
-from .newton import FLAT_PRODUCTS, MARGIN, flat_basis, is_closed_form, parameter_move, purified, tolerance
+from .newton import FLAT_PRODUCTS, MARGIN, flat_basis, is_closed_form, is_faint, purified, tolerance
 from .no_minimum import FADED, foot_of_plateau, is_witness
 
 
@@ -42,25 +42,24 @@ def along_flat_directions(oracle: Oracle, taylor: Taylor, metric: Preconditioner
     return Finding.NO_MINIMUM if is_witness(oracle, *foot) else Finding.UNSETTLED
 
 
-def pulled_by_penalty(oracle: Oracle, point: Point, metric: Preconditioner) -> Point | None:
-    """The point with the same outputs and the least L2 penalty, if that is another and the gradient is too coarse to
-    lead there. So faint a penalty still decides the weight of a group that has only one label.
+def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Tensor | None:
+    """The step to the same outputs with the least L2 penalty, if the gradient is too coarse to lead there. So faint a
+    penalty still decides the weight of a group that has only one label.
     """
-    flat, outputs = metric.flat, oracle.outputs
-    if flat is None or outputs is None or not flat.any:
+    point, flat, outputs, allowed = taylor.point, metric.flat, oracle.outputs, tolerance(oracle)
+    if flat is None or outputs is None or not flat.any or not is_faint(oracle, point, flat.reduce(point.grad)):
         return None
-    slope = flat.reduce(outputs.ridge * point.x)
-    if not norm(slope) > 0 or norm(flat.reduce(point.grad) - slope) > slope_noise(oracle, point):
+    if not norm(slope := flat.reduce(outputs.ridge * point.x)) > 0 or not is_faint(oracle, point, slope):
         return None
     krylov = Lanczos(lambda c: flat.reduce(outputs.ridge * flat.expand(c)), slope, FLAT_PRODUCTS)
     krylov.grow(lambda: False)
-    root = krylov.inverse_root(tolerance(oracle) * krylov.h_norm)  # less is the error of a direction that it misses
+    root = krylov.inverse_root(allowed * krylov.h_norm)  # less is the error of a direction that it misses
     s = -flat.expand(root @ slope @ root)
-    if not parameter_move(oracle, point.x, s) > MARGIN * tolerance(oracle) or _matters(oracle, point, s):
-        return None
-    return oracle.evaluate(point.x + s) if oracle.is_open(s) else None
+    s -= metric.solve(taylor.hvp(s) - outputs.ridge * s) if metric.solve and metric.whole else 0.0  # as in `purified`
+    return s if oracle.is_open(s) and outputs.move(point, s) <= allowed else None
 
 
 def _matters(oracle: Oracle, point: Point, v: Tensor) -> bool:
     """Whether v may move the outputs by more than the error of a flat direction would."""
-    return bool(v.any()) and (oracle.outputs is None or oracle.outputs.move(point, v) ** 2 > FADED)
+    allowed = min(MARGIN**2 * tolerance(oracle), math.sqrt(FADED))
+    return bool(v.any()) and (oracle.outputs is None or oracle.outputs.move(point, v) > allowed)

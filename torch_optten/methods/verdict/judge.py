@@ -10,8 +10,8 @@ from torch import Tensor
 from ...protocol import Oracle, Point
 from ..rounding import clearly_indefinite
 from .finding import Finding
-from .flat import along_flat_directions, pulled_by_penalty
-from .newton import NewtonStep, is_closed_form, newton_step, step_left
+from .flat import along_flat_directions, pull_of_penalty
+from .newton import MARGIN, NewtonStep, is_closed_form, newton_step, step_left, tolerance
 from .no_minimum import has_witness, unsettled_part
 from .not_convex import below_saddle, is_kink
 
@@ -33,16 +33,16 @@ def judge(oracle: Oracle, point: Point) -> Verdict:
     if step.size > 1:
         d = unsettled_part(oracle, taylor, step)
         return Verdict(Finding.NO_MINIMUM if has_witness(oracle, point, d) else Finding.NOT_YET, step, unsettled=d)
-    end = oracle.evaluate(point.x + step.s) if step.decrement > 0 else point
-    if not end.finite or step_left(oracle, taylor, step, end) > 1:
-        return Verdict(Finding.NOT_YET, step)
+    s = step.s if step.used.flat is None or not step.used.flat.any else step.s - step.used.flat.part(step.s)
+    pull = pull_of_penalty(oracle, taylor, step.used)
+    end = oracle.evaluate(point.x + (s if pull is None else s + pull)) if step.decrement > 0 else point
+    noisy = abs(end.loss - point.loss) > MARGIN * step.decrement + tolerance(oracle) * abs(point.loss)
+    if not end.finite or (noisy and not is_closed_form(oracle)) or step_left(oracle, taylor, step, end) > 1:
+        return Verdict(Finding.NOT_YET, step, None if pull is None or noisy or not end.finite else end)
     if not oracle.convex and is_kink(oracle, end):
         return Verdict(Finding.KINK, step)
     step.krylov.release()  # two bases would exceed the memory budget
     if not oracle.convex and (lower := below_saddle(oracle, taylor, step.metric)) is not None:
         return Verdict(Finding.NOT_YET, step, lower, indefinite=True)
-    if (pulled := pulled_by_penalty(oracle, point, step.metric)) is not None:
-        return Verdict(Finding.NOT_YET, step, pulled)
-    return Verdict(
-        along_flat_directions(oracle, taylor, step.metric), step, end if sum(oracle.slopes(point, end)) < 0 else None
-    )
+    lowers = pull is not None or sum(oracle.slopes(point, end)) < 0
+    return Verdict(along_flat_directions(oracle, taylor, step.metric), step, end if lowers else None)

@@ -23,7 +23,8 @@ class NewtonStep(NamedTuple):
     size: float  # 1 is the tolerance. It is infinite if the solve is not tight enough to tell.
     decrement: float
     krylov: Lanczos
-    metric: Preconditioner
+    metric: Preconditioner  # as it was built,
+    used: Preconditioner  # and with the true curvature of any weak directions, which then count as determined
 
 
 def tolerance(oracle: Oracle) -> float:
@@ -47,7 +48,7 @@ def parameter_move(oracle: Oracle, x: Tensor, s: Tensor) -> float:
 def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float, outputs: bool) -> float:
     """In tolerances: the move of the parameters that the data determine, and with `outputs` that of the outputs.
 
-    Outputs with a closed form are the stricter test, so the parameters then need only the promised accuracy.
+    The outputs are the stricter test, so the parameters need only the promised accuracy.
     """
     point, allowed, known = taylor.point, tolerance(oracle), oracle.outputs
     move = parameter_move(oracle, point.x, s)
@@ -55,9 +56,8 @@ def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor,
         move = min(move, parameter_move(oracle, point.x, s - metric.flat.part(s)))
     if move > allowed and gain <= slope_noise(oracle, point) ** 2 and outputs:  # at x = 0 no step is small beside x
         move *= abs(dot(point.x, taylor.hvp(point.x))) > allowed * abs(point.loss)
-    if is_closed_form(oracle):
-        move /= MARGIN
-    elif move <= allowed and s.abs().max().item() > allowed * oracle.eps:
+    move /= MARGIN
+    if not is_closed_form(oracle) and move <= allowed and s.abs().max().item() > allowed * oracle.eps:
         move = max(move, _move_in_loss(taylor, metric, s, gain, allowed))
     return max(move, known.move(point, s) if known and outputs and move <= allowed else 0.0) / allowed
 
@@ -80,7 +80,7 @@ def newton_step(oracle: Oracle, taylor: Taylor) -> NewtonStep:
     if clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
         return step
     amended = _with_weak_directions(oracle, taylor, step)
-    return step if amended is None else _solved(oracle, taylor, amended, least_size=1.0)
+    return step if amended is None else _solved(oracle, taylor, amended, least_size=1.0)._replace(metric=step.metric)
 
 
 def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner, least_size: float = 0.0) -> NewtonStep:
@@ -110,7 +110,7 @@ def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner, least_size: 
     drowned = metric.solve is not None and oracle.eps * krylov.h_norm > 1  # rounding hides the metric's own scale
     indefinite = clearly_indefinite(krylov, taylor.accuracy, metric.damping)
     sound = enough() and decrement < math.inf and not (krylov.broken or drowned or indefinite)
-    return NewtonStep(s, size if sound or krylov.g_norm == 0 else math.inf, decrement, krylov, metric)
+    return NewtonStep(s, size if sound or krylov.g_norm == 0 else math.inf, decrement, krylov, metric, metric)
 
 
 def newton_M(krylov: Lanczos) -> float:
@@ -129,7 +129,7 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
     Columns that are nearly collinear look as flat in a factor as those that are exactly so. Products tell them apart.
     A long step along them may still be the gradient's rounding error, so the loss must bear it out.
     """
-    point, solve, faint = taylor.point, step.metric.solve, slope_noise(oracle, taylor.point)
+    point, solve, faint = taylor.point, step.metric.solve, slope_noise(oracle, taylor.point) / LOSS_UNITS
     if solve is None or step.metric.flat is None:
         return None
     residual = point.grad + step.krylov.image(step.krylov.minimise(newton_M(step.krylov)))
@@ -141,17 +141,30 @@ def _with_weak_directions(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> P
     krylov.grow(lambda: krylov.newton(least)[1] <= faint)
     # What a direction has of the others promises no more than they do, and Lanczos' own rounding mixes the directions.
     root = krylov.inverse_root(
-        max(least, math.sqrt(least) * krylov.h_norm), max(faint, norm(slope) / CONDITION), step.decrement
+        max(least, math.sqrt(least) * krylov.h_norm),
+        max(faint, norm(slope) / CONDITION),
+        step.decrement / (CONDITION if step.size < math.inf else 1),
     )
     weak = lambda c: flat.expand(root @ c @ root)
     d = -weak(slope)
     if not (first := dot(point.grad, d)) < 0:
         return None
+    if (
+        is_faint(oracle, point, slope)
+        and oracle.outputs
+        and oracle.outputs.move(point, d) <= tolerance(oracle) / MARGIN
+    ):
+        return None  # the columns are redundant
     if parameter_move(oracle, point.x, d) > 1 / MARGIN:
         end = oracle.evaluate(point.x + d * min(1.0, abs(point.loss) / MARGIN / -first or 1.0))
         if not point.loss - end.loss > max(-dot(point.grad, end.x - point.x) / MARGIN, loss_noise(oracle, point)):
             return None
-    return step.metric._replace(solve=lambda v: solve(v) + weak(flat.reduce(v)), trusted=False)
+    return step.metric._replace(solve=lambda v: solve(v) + weak(flat.reduce(v)), flat=None, trusted=False)
+
+
+def is_faint(oracle: Oracle, point: Point, slope: Tensor) -> bool:
+    """Whether these slopes along the flat directions may well be rounding."""
+    return norm(slope) <= MARGIN * slope_noise(oracle, point)
 
 
 def purified(taylor: Taylor, metric: Preconditioner) -> Flat:
@@ -171,10 +184,13 @@ def flat_basis(taylor: Taylor, flat: Flat, start: Tensor) -> Lanczos:
 
 
 def step_left(oracle: Oracle, taylor: Taylor, step: NewtonStep, end: Point) -> float:
-    """The size of the step that the gradient at the `end` of Newton's would still ask for. It is a second sample of
-    that gradient's rounding, and it shows a residual in any coordinate.
+    """The size of the step that the gradient at the `end` of Newton's would still ask for: a second sample of its
+    rounding. Each parameter must also be right on its own, since a solve spreads one's rounding over the others.
     """
-    if step.metric.solve is None:
+    metric = step.used
+    if metric.solve is None or metric.diagonal is None:
         return 0.0
-    left = step.metric.solve(end.grad) / max(step.krylov.h_norm, 1.0)
-    return step_size(oracle, taylor, step.metric, left, abs(dot(left, end.grad)) / 2, outputs=True)
+    left = metric.solve(end.grad) / max(step.krylov.h_norm, 1.0)
+    alone = (end.grad / metric.diagonal).nan_to_num_(0.0, 0.0, 0.0).mul_(end.x.abs() > MARGIN * left.abs())
+    size = step_size(oracle, taylor, metric, left, abs(dot(left, end.grad)) / 2, outputs=True)
+    return max(size, parameter_move(oracle, end.x, alone) / tolerance(oracle) / (MARGIN / 2))

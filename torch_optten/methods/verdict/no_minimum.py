@@ -31,7 +31,7 @@ def unsettled_part(oracle: Oracle, taylor: Taylor, step: NewtonStep) -> Tensor |
     """
     d = step.s * (step.s.abs() > tolerance(oracle) * taylor.point.x.abs())
     for part in [d] if oracle.outputs is None else [d * (oracle.outputs.ridge == 0), d]:
-        if bool(part.any()) and step_size(oracle, taylor, step.metric, step.s - part, 0.0, outputs=True) <= 1:
+        if bool(part.any()) and step_size(oracle, taylor, step.used, step.s - part, 0.0, outputs=True) <= 1:
             return part
     return None
 
