@@ -46,7 +46,7 @@ def revealing_cholesky(
 ) -> Cholesky | None:
     """Factor a batch (count, n, n) of symmetric matrices plus diag(ridge). It overwrites `matrix`.
 
-    A direction is flat if `matrix` has no more curvature there than `rounding`, unless the ridge is far above
+    A direction is flat if `matrix` has no more curvature there than `rounding`, unless the ridge gives it more than
     `damping`, which it then gets. Both are relative to `scale`. None means no factor.
     """
     diagonal = matrix.diagonal(dim1=1, dim2=2)
@@ -59,11 +59,10 @@ def revealing_cholesky(
         return Cholesky(lower, matrix[:, :, :0].clone(), scale)
     if not bool(matrix.isfinite().all()):
         return None
+    scale = scale + ridge
     bases = [
-        own[:, :0] if fine else _flat_basis(own - more.diag(), size, rounding)
-        for own, more, size, fine in zip(
-            matrix, added * (ridge < SUSPECT * damping * scale), scale, sound.tolist(), strict=True
-        )
+        own[:, :0] if fine else _least_penalised(_flat_basis(own - more.diag(), size, rounding), more, damping)
+        for own, more, size, fine in zip(matrix, added, scale, sound.tolist(), strict=True)
     ]
     width = max(basis.shape[1] for basis in bases)
     flat = torch.stack([torch.nn.functional.pad(basis, (0, width - basis.shape[1])) for basis in bases])
@@ -76,6 +75,11 @@ def revealing_cholesky(
             return Cholesky(lower, flat, scale)
         diagonal += rounding * RETRY_GROWTH**retry * scale
     return None
+
+
+def _least_penalised(basis: Tensor, ridge: Tensor, most: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(basis.T @ (basis * ridge[:, None]))
+    return basis @ vectors[:, values < most]
 
 
 def _flat_basis(matrix: Tensor, scale: Tensor, rounding: float) -> Tensor:
