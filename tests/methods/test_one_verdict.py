@@ -14,6 +14,8 @@ from torch_optten import OptimalTensorOptimizer, Status, baselines
 from torch_optten.hessian.summary import Summary
 
 extended = pytest.mark.skipif(not generated_problems.EXTENDED, reason="NumPy has no extended precision here")
+HARD = [100_036, 100_219, 100_388, 100_447, 100_473, 100_639, 101_041, 101_096, 101_668, 102_127, 102_944, 104_588]
+HARDER = [105_900, 106_586, 110_193, 111_172, 113_515]
 TRUE = (Verdict.RIGHT, Verdict.NO_MINIMUM)
 X, y = data()
 
@@ -37,9 +39,7 @@ def test_a_new_optimizer_agrees_with_the_verdict(seed):
 
 
 @extended
-@pytest.mark.parametrize(
-    "seed", [100_036, 100_219, 100_388, 100_447, 100_473, 100_639, 101_041, 101_096, 101_668, 102_127, 102_944, 104_588]
-)
+@pytest.mark.parametrize("seed", HARD + HARDER)
 def test_a_hard_generated_problem_gets_a_true_verdict(seed):
     problem = generated_problems.generate(seed)
     assert generated_problems.judge(problem, *generated_problems.fit(problem))[0] in TRUE

@@ -195,7 +195,7 @@ class Softmax(Family):
         return rest.scatter_(0, self.target, -local.slope.gather(0, self.target)).mul_(p)
 
     def hessian(self, local: Local) -> Product:
-        """Where nearly all the mass is on the true class, the two parts would cancel. A shift that zeroes it is free."""
+        """With nearly all the mass on the true class, the two parts would cancel. A shift that zeroes it is free."""
         p, weighted = local.kept, local.kept * self.weight
         return lambda u: u.sub_(u.gather(0, self.target)).mul_(weighted).addcmul_(p, u.sum(0), value=-1)
 

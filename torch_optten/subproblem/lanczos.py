@@ -123,7 +123,7 @@ class Lanczos:
         return self._combine(self._pq, self._model.times(y)).add_(self._r, alpha=self._scale * float(y[-1]))
 
     def inverse_root(self, least: float, faint: float = 0.0, gain: float = 0.0) -> Tensor:
-        """Rows R, such that R^T R inverts H on the Ritz vectors that have a slope above `faint` and promise this `gain`.
+        """Rows R, such that R^T R inverts H on the Ritz vectors with a slope above `faint` that promise this `gain`.
 
         A Ritz value counts by its size, which shows its error if it is negative, and as at least `least`.
         """
