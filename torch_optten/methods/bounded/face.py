@@ -65,6 +65,8 @@ def _exact(oracle: ConstrainedOracle, face: Face, start: Point, verdict: Verdict
     """
     end = verdict.end or start
     near = oracle.eps**ROUNDING_POWER * end.x.abs().max()
+    if oracle.outputs is not None:  # an L2 penalty makes a small value as exact as a large one
+        near = near * (oracle.outputs.ridge[face.free] == 0)
     moved = torch.where(end.x - face.low <= near, face.low, torch.where(face.high - end.x <= near, face.high, end.x))
     if torch.equal(moved, end.x):
         return verdict

@@ -56,7 +56,25 @@ def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> T
     root = krylov.inverse_root(allowed * krylov.h_norm)  # less is the error of a direction that it misses
     s = -flat.expand(root @ slope @ root)
     s -= metric.solve(taylor.hvp(s) - outputs.ridge * s) if metric.solve and metric.whole else 0.0  # as in `purified`
-    return s if oracle.is_open(s) and outputs.move(point, s) <= allowed else None
+    sound = _square(metric, s) <= MARGIN**2 * _square(metric, point.x)  # else the penalty acts on a direction's error
+    return s if sound and oracle.is_open(s) and outputs.move(point, s) <= allowed else None
+
+
+def is_saturated(oracle: Oracle, point: Point, metric: Preconditioner) -> bool:
+    """Whether the closure's gradient has lost the data's pull on some parameters that move the outputs far. torch
+    rounds the slope of a logistic loss to zero beyond a margin of 17 in float32, which leaves only the penalty's.
+    """
+    if oracle.outputs is None or metric.diagonal is None:
+        return False
+    pull = oracle.outputs.ridge * point.x
+    if not bool((v := point.x * ((point.grad - pull).abs() < FADED * pull.abs())).any()):
+        return False
+    return _square(metric, v) < math.sqrt(oracle.eps) * abs(point.loss) * oracle.outputs.move(point, v) ** 2
+
+
+def _square(metric: Preconditioner, v: Tensor) -> float:
+    """Under the Hessian's diagonal."""
+    return dot(v, v if metric.diagonal is None else (metric.diagonal * v).to(v))
 
 
 def _matters(oracle: Oracle, point: Point, v: Tensor) -> bool:

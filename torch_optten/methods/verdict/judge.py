@@ -10,7 +10,7 @@ from torch import Tensor
 from ...protocol import Oracle, Point
 from ..rounding import clearly_indefinite
 from .finding import Finding
-from .flat import along_flat_directions, pull_of_penalty
+from .flat import along_flat_directions, is_saturated, pull_of_penalty
 from .newton import MARGIN, NewtonStep, is_closed_form, newton_step, step_left, tolerance
 from .no_minimum import has_witness, unsettled_part
 from .not_convex import below_saddle, is_kink
@@ -44,5 +44,7 @@ def judge(oracle: Oracle, point: Point) -> Verdict:
     step.krylov.release()  # two bases would exceed the memory budget
     if not oracle.convex and (lower := below_saddle(oracle, taylor, step.metric)) is not None:
         return Verdict(Finding.NOT_YET, step, lower, indefinite=True)
+    if not oracle.convex and is_saturated(oracle, point, step.metric):
+        return Verdict(Finding.UNSETTLED, step)
     lowers = pull is not None or sum(oracle.slopes(point, end)) < 0
     return Verdict(along_flat_directions(oracle, taylor, step.metric), step, end if lowers else None)

@@ -76,7 +76,10 @@ def _move_in_loss(taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float
 
 
 def newton_step(oracle: Oracle, taylor: Taylor) -> NewtonStep:
-    step = _solved(oracle, taylor, taylor.sure_preconditioner())
+    """A direction that the factor took for flat is excused from the step only if its slope may be rounding."""
+    built, point = taylor.sure_preconditioner(), taylor.point
+    sloped = built.flat is not None and built.flat.any and not is_faint(oracle, point, built.flat.reduce(point.grad))
+    step = _solved(oracle, taylor, built._replace(flat=None) if sloped else built)._replace(metric=built)
     if clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
         return step
     amended = _with_weak_directions(oracle, taylor, step)
