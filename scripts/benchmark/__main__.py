@@ -8,6 +8,7 @@ COMMANDS = {
     "regressions": ("regressions", "seconds on regressions, as an optimizer and as an estimator, beside the peers"),
     "models": ("model_races", "seconds on other models, beside the peers"),
     "constrained": ("constrained", "seconds with an L1 penalty or bounds, beside the peers"),
+    "probes": ("probe_races", "seconds on linear probes, each solver to its own stop"),
     "spellings": ("spellings", "seconds on one regression in many spellings"),
     "growth": ("growth", "seconds and memory at ten times the size"),
     "ranks": ("ranks", "seconds and messages on several processes, under torchrun"),
