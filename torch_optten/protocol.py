@@ -210,7 +210,7 @@ class Taylor(Protocol):
     def preconditioner(self, work: int) -> Preconditioner:
         """For a step. `work` counts the gradients and products that were made with the previous one."""
 
-    def sure_preconditioner(self) -> Preconditioner:
+    def sure_preconditioner(self, work: int = 0) -> Preconditioner:
         """For a verdict: it fits this point, however the run came here."""
 
     def is_convex(self) -> bool:

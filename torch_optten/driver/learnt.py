@@ -16,6 +16,7 @@ from ..precondition.dense import Cholesky
 from ..precondition.factor import Factor, Part
 from ..precondition.layers import Centred
 from ..precondition.policy import PreconditionerMemory
+from ..precondition.shared import Shared
 from ..precondition.sparse import SparseFactor
 from ..subproblem.limited_memory import Pairs
 from .solver import Solver
@@ -25,7 +26,7 @@ CLASSES = {
     kind.__name__: kind
     for kind in (
         *(ShortcutState, ProximalState, ModelState, Pairs, Ending),
-        *(PreconditionerMemory, Factor, Part, Cholesky, Centred, SparseFactor),
+        *(PreconditionerMemory, Factor, Part, Cholesky, Centred, Shared, SparseFactor),
     )
 }
 

@@ -152,8 +152,8 @@ class Expansion:
             return Preconditioner()  # its statistics may take a run of the closure
         return self._metric(lambda policy: policy.for_step(self.request(), work))
 
-    def sure_preconditioner(self) -> Preconditioner:
-        return self._metric(lambda policy: policy.for_verdict(self.request()))
+    def sure_preconditioner(self, work: int = 0) -> Preconditioner:
+        return self._metric(lambda policy: policy.for_verdict(self.request(), work))
 
     def request(self) -> Request:
         oracle = self._oracle

@@ -1,5 +1,6 @@
 """A block of the Hessian for each linear layer, and its diagonal elsewhere: their costs and statistics."""
 
+import itertools
 import math
 
 import torch
@@ -11,10 +12,11 @@ from ..structure.layer import Block, Layer, RowCurvature
 from ..structure.maps import AffineMap
 from ..structure.objective import Objective
 from . import gram
-from .detail import Detail
+from .detail import EXACT_ROWS, Detail, ExactRows
 from .probing import term_curvature
 
-LAYER_DETAILS = (Detail.DIAGONAL, Detail.SHARED, Detail.BY_CLASS, Detail.FULL)
+LAYER_DETAILS = (Detail.DIAGONAL, *EXACT_ROWS, Detail.BY_CLASS, Detail.FULL)
+MOST_ROWS = 0.75  # exact rows for each column; with more, a matrix for each output costs no more
 CANCELLED_UNITS = 1e3  # slopes whose sum is within this many rounding units of them cancel
 
 
@@ -42,8 +44,21 @@ class LayerBlocks:
 
     def details(self, wanted: Detail) -> tuple[Detail, ...]:
         """For each block, `wanted` or what stands for it there."""
-        as_asked = lambda block: block.outputs > 1 and (wanted < Detail.FULL or self.softmax[block])
-        return tuple(wanted if wanted is Detail.DIAGONAL or as_asked(block) else Detail.BY_CLASS for block in self.rows)
+        return tuple(self._detail(wanted, block) for block in self.rows)
+
+    def _detail(self, wanted: Detail, block: Block) -> Detail:
+        if wanted is Detail.DIAGONAL:
+            return wanted
+        if block.outputs == 1 or (wanted is Detail.FULL and not self.softmax[block]):
+            return Detail.BY_CLASS
+        most = min(MOST_ROWS * block.columns, self.rows[block]) if self.ranks == 1 else 0  # ranks only add up sums
+        return (
+            max(d for d, rows in EXACT_ROWS.items() if d <= wanted and rows <= most) if wanted in EXACT_ROWS else wanted
+        )
+
+    def exact_entries(self, wanted: Detail) -> int:
+        pairs = zip(self.rows, self.details(wanted), strict=True)
+        return sum(block.outputs * EXACT_ROWS.get(detail, 0) * block.columns for block, detail in pairs)
 
     def shapes(self, wanted: Detail) -> list[tuple[int, int, int]]:
         pairs = zip(self.rows, self.details(wanted), strict=True)
@@ -55,34 +70,58 @@ class LayerBlocks:
     def plans(self, wanted: Detail) -> list[tuple[bool, float, float]]:
         """For each block: whether its products are in float32, the rows to take, and what it costs with its factor."""
         plans = []
-        for rows, (count, size, _) in zip(self.rows.values(), self.shapes(wanted), strict=True):
-            single = gram.is_single(count, size, rows)
+        for (block, rows), detail in zip(self.rows.items(), self.details(wanted), strict=True):
+            count, size, _ = gram.shape(detail, block.outputs, block.columns)
+            single, exact = gram.is_single(count, size, rows), EXACT_ROWS.get(detail, 0)
             taken, work = gram.sample(count, size, rows, single, self.product_cost * self.ranks)
+            flops = 2 * size * (min(block.outputs * exact, rows) * size + 2 * block.outputs * exact**2)
+            work += flops * cost.FLOP_64 + block.outputs * exact * size * 4 * cost.ELEMENTWISE
             plan = (single, taken, work / self.ranks + count * cost.cholesky(size))
             plans.append((False, rows, 0.0) if wanted is Detail.DIAGONAL else plan)
         return plans
 
-    def accumulate(self, wanted: Detail, objective: Objective, point: Point, total: Tensor) -> None:
-        """Add one batch's statistics to `total`: see `unpack`."""
-        diagonal, shifted, parts = self.unpack(wanted, total)
+    def accumulate(
+        self, wanted: Detail, exact: list[list[ExactRows]], objective: Objective, point: Point, total: Tensor
+    ) -> None:
+        """Add one batch's statistics to `total` (see `unpack`), and its share of each block's rows to `exact`."""
+        diagonal, shifted, masses, parts = self.unpack(wanted, total)
         details, plans, numbers = self.details(wanted), self.plans(wanted), {b: k for k, b in enumerate(self.rows)}
         for layer, curvature in layer_curvatures(objective, point, diagonal, by_layer=not self.overlapping):
-            if (k := numbers.get(layer.block)) is not None:
-                single, rows, _ = plans[k]
-                shifted[k] += not curvature.shift_free
-                rows *= layer.matrix.n / self.rows[layer.block]
-                parts[k] += (
-                    gram.diagonal_statistics(layer.matrix, curvature.diagonal)
-                    if wanted is Detail.DIAGONAL
-                    else gram.statistics(details[k], layer.matrix, curvature, rows, single)
-                )
+            if (k := numbers.get(layer.block)) is None:
+                continue
+            (single, rows, _), share = plans[k], layer.matrix.n / self.rows[layer.block]
+            shifted[k] += not curvature.shift_free
+            if count := int(EXACT_ROWS.get(details[k], 0) * share):
+                own, left = gram.most_curved(layer.matrix, curvature.diagonal, count)
+                exact[k].append(own)
+                curvature = curvature._replace(diagonal=left)
+            if details[k] in EXACT_ROWS:
+                masses[k] += curvature.diagonal.sum(1)
+            parts[k] += (
+                gram.diagonal_statistics(layer.matrix, curvature.diagonal)
+                if wanted is Detail.DIAGONAL
+                else gram.statistics(details[k], layer.matrix, curvature, rows * share, single)
+            )
 
-    def unpack(self, wanted: Detail, total: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The diagonal outside the layers; for each block, whether a shift matters, and its statistics."""
-        shapes = self.shapes(wanted)
-        sizes = [len(shapes), *map(math.prod, shapes)]
+    def sizes(self, wanted: Detail) -> list[int]:
+        """Of all that `unpack` gives but the diagonal."""
+        return [len(self.rows), *(block.outputs for block in self.rows), *map(math.prod, self.shapes(wanted))]
+
+    def unpack(self, wanted: Detail, total: Tensor) -> tuple[Tensor, Tensor, list[Tensor], list[Tensor]]:
+        """The diagonal outside the layers; for each block, whether a shift matters, its masses and its statistics."""
+        shapes, sizes = self.shapes(wanted), self.sizes(wanted)
         diagonal, shifted, *parts = total.split_with_sizes([total.numel() - sum(sizes), *sizes])
-        return diagonal, shifted, [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+        statistics = [part.view(shape) for part, shape in zip(parts[len(shapes) :], shapes, strict=True)]
+        return diagonal, shifted, parts[: len(shapes)], statistics
+
+
+def joined(batches: list[ExactRows]) -> ExactRows | None:
+    if len(batches) < 2:
+        return batches[0] if batches else None
+    tables, indices, curvatures = zip(*batches, strict=True)
+    starts = itertools.accumulate(map(len, tables), initial=0)
+    index = torch.cat([own + start for own, start in zip(indices, starts, strict=False)], 1)
+    return ExactRows(torch.cat(tables), index, torch.cat(curvatures, 1))
 
 
 def layer_curvatures(

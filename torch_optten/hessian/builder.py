@@ -13,9 +13,9 @@ from ..protocol import Point, Product
 from ..ranks import Ranks
 from ..structure.objective import Objective, Source
 from . import gram, probing
-from .blocks import LAYER_DETAILS, layer_curvatures
+from .blocks import LAYER_DETAILS, joined, layer_curvatures
 from .columns import add_layer
-from .detail import BlockHessian, DenseHessian, Detail, Hessian, LayerBlock
+from .detail import EXACT_ROWS, BlockHessian, DenseHessian, Detail, ExactRows, Hessian, LayerBlock
 from .summary import Summary
 
 MAX_PROBED = 128  # coordinates; for more, Lanczos takes far fewer products than probing does
@@ -104,11 +104,13 @@ class Builder:
         """A partial matrix whose solves cost half a product would eat its own saving."""
         blocks, offers = summary.blocks, dict[Detail, Offer]()
         distinct = {blocks.details(detail): detail for detail in (LAYER_DETAILS if blocks.rows else LAYER_DETAILS[:1])}
-        for details, detail in distinct.items():
+        for details, asked in distinct.items():
+            detail = max(details) if asked in EXACT_ROWS else asked  # there may be no room for so many rows
             whole = summary.exact and summary.separable and details == blocks.details(Detail.FULL)
             work = cost.BUILD_CALLS + blocks.curvature_cost + sum(plan[2] for plan in blocks.plans(detail))
-            solve_price = blocks.size(detail) * cost.ELEMENTWISE / self.product_cost
-            fits = cost.BYTES_PER_ENTRY * blocks.size(detail) <= self.budget
+            exact = blocks.exact_entries(detail)
+            solve_price = (blocks.size(detail) * cost.ELEMENTWISE + cost.dense_pass(exact, 1)) / self.product_cost
+            fits = cost.BYTES_PER_ENTRY * (blocks.size(detail) + exact * 3 / 4) <= self.budget  # three copies
             if detail is Detail.DIAGONAL or (fits and (detail is not Detail.BY_CLASS or 2 * solve_price < 1)):
                 offers[detail] = Offer(1 + work / self.product_cost, 0.0, solve_price, whole)
         return offers
@@ -128,11 +130,14 @@ class Builder:
 
     def _blocks(self, summary: Summary, point: Point, detail: Detail) -> BlockHessian:
         blocks, positions = summary.blocks, torch.arange(len(point.x), device=point.x.device)
-        size = len(point.x) + len(blocks.rows) + blocks.size(detail)
-        total = self._summed(point, (size,), lambda *batch: blocks.accumulate(detail, *batch))
-        diagonal, shifted, statistics = blocks.unpack(detail, total)
-        parts = zip(blocks.rows, blocks.details(detail), statistics, shifted.tolist(), strict=True)
-        layers = [LayerBlock(block.entries(positions), own, part, not matters) for block, own, part, matters in parts]
+        exact: list[list[ExactRows]] = [[] for _ in blocks.rows]
+        size = len(point.x) + sum(blocks.sizes(detail))
+        total = self._summed(point, (size,), lambda *batch: blocks.accumulate(detail, exact, *batch))
+        diagonal, shifted, masses, statistics = blocks.unpack(detail, total)
+        coordinates, free = [block.entries(positions) for block in blocks.rows], (shifted == 0).tolist()
+        layers = list(
+            map(LayerBlock, coordinates, blocks.details(detail), statistics, free, masses, map(joined, exact))
+        )
         single = any(plan[0] for plan in blocks.plans(detail))
         return BlockHessian(diagonal, layers, SINGLE_ROUNDING if single else DOUBLE_ROUNDING)
 

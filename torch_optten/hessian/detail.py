@@ -13,11 +13,25 @@ class Detail(enum.IntEnum):
 
     NONE = 0
     DIAGONAL = 1  # of the centred columns
-    SHARED = 2  # one d x d matrix for all outputs
-    BY_CLASS = 3  # K of them
-    FULL = 4  # one Kd x Kd matrix
-    ASSEMBLED = 5  # all the terms, with their cross terms
-    PROBED = 6  # the same, from one product for each coordinate
+    SHARED = 2  # one d x d matrix for all outputs, scaled for each
+    FEW_ROWS = 3  # that, and each output's most curved rows exactly
+    MANY_ROWS = 4
+    BY_CLASS = 5  # K matrices of d x d
+    FULL = 6  # one Kd x Kd matrix
+    ASSEMBLED = 7  # all the terms, with their cross terms
+    PROBED = 8  # the same, from one product for each coordinate
+
+
+# The dial of the shared kind. With many classes, each one's curvature sits in a few hundred rows near its boundary.
+EXACT_ROWS = {Detail.SHARED: 0, Detail.FEW_ROWS: 96, Detail.MANY_ROWS: 256}
+
+
+class ExactRows(NamedTuple):
+    """The r most curved rows of each output."""
+
+    table: Tensor  # (any, d + 1): every row that some output has, after a column of ones
+    places: Tensor  # (K, r), in the table
+    curvature: Tensor  # (K, r)
 
 
 class LayerBlock(NamedTuple):
@@ -25,6 +39,8 @@ class LayerBlock(NamedTuple):
     detail: Detail
     statistics: Tensor
     shift_free: bool  # the data say nothing about the mean over the outputs
+    masses: Tensor | None = None  # (K,): for a shared matrix, each output's total curvature outside its exact rows
+    rows: ExactRows | None = None
 
 
 class BlockHessian(NamedTuple):

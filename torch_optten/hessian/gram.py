@@ -14,13 +14,14 @@ from ..matrices.matrix import Matrix, reciprocal
 from ..matrices.precision import product_eps
 from ..matrices.scaled import Rows
 from ..structure.layer import RowCurvature
-from .detail import Detail
+from .detail import EXACT_ROWS, Detail, ExactRows
 
 Picks = list[Tensor]  # for each output, the columns that are wanted
 ROWS_PER_COLUMN = 12  # a sample this large puts the preconditioned eigenvalues within about 0.5 to 1.7
 PRODUCTS_PER_SAMPLE = 1.5  # and it may grow until its Gram matrix costs this many products
 UNIFORM_SHARE = 0.1  # of the sample goes by leverage alone, so that a feature with little curvature is still seen
 MISSED_SHARE = 1e-3  # of the mean curvature is assumed for a column that the sample missed
+LEFT_SHARE = 1e-3  # of an exact row also stays in the shared matrix, which so has the same flat directions as all rows
 SINGLE_FROM = 64  # columns from which a float32 product repays its conversions
 HALVED_FROM = 128  # columns from which a product by halves repays its copies
 BLOCK_ENTRIES = 1_000_000  # of X are gathered at a time
@@ -32,7 +33,7 @@ def shape(detail: Detail, outputs: int, columns: int) -> tuple[int, int, int]:
         return (2, outputs, size)
     if detail is Detail.FULL:
         return (1, outputs * size, outputs * size)
-    return (1 if detail is Detail.SHARED else outputs, size, size)
+    return (1 if detail in EXACT_ROWS else outputs, size, size)
 
 
 def is_single(count: int, size: int, rows: float) -> bool:
@@ -64,7 +65,7 @@ def statistics(
     """Gram matrices in float64, of the given `shape`. They come from about `rows` rows, in float32 if `single`."""
     D, coupling, shift_free = curvature
     overall = D if len(D) == 1 else D.mean(0, keepdim=True)
-    if detail is Detail.SHARED:
+    if detail in EXACT_ROWS:
         D = overall * (len(D) / (len(D) - 1)) if shift_free else overall
     links, index, mean = None, None, overall.mean().item()
     if detail is Detail.FULL and coupling is not None:
@@ -81,6 +82,14 @@ def statistics(
         diagonal = gram.diagonal(dim1=1, dim2=2)
         diagonal += (diagonal == 0) * squares * MISSED_SHARE
     return gram.mul_(mean)
+
+
+def most_curved(matrix: Rows, D: Tensor, count: int) -> tuple[ExactRows, Tensor]:
+    """Each output's `count` most curved rows, and the curvature that is left."""
+    curvature, top = D.topk(count, sorted=False)
+    used, index = top.unique(return_inverse=True)
+    left = D.scatter(1, top, curvature * LEFT_SHARE)
+    return ExactRows(matrix.rows(used, None, D.dtype).T, index, curvature), left
 
 
 def sparse_statistics(columns: scipy.sparse.csr_matrix, curvature: RowCurvature, picks: Picks) -> Tensor:

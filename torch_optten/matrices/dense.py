@@ -58,7 +58,11 @@ class Dense(Matrix):
     def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
         rows = self._X[index] if isinstance(index, slice) else self._X.index_select(0, index)
         out = rows.new_empty(len(rows), self.d + 1, dtype=dtype)
-        out[:, 0], out[:, 1:] = 1, rows if scale is None else rows * scale
+        out[:, 0] = 1
+        if scale is None:
+            out[:, 1:] = rows
+        else:
+            torch.mul(rows, scale.clamp(max=torch.finfo(rows.dtype).max).to(rows.dtype), out=out[:, 1:])
         return out.T
 
     def columns(self, rows: Tensor | slice, index: Tensor) -> Tensor:

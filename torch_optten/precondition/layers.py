@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..hessian.detail import Detail, LayerBlock
+from ..hessian.detail import EXACT_ROWS, Detail, LayerBlock
 from ..matrices.matrix import reciprocal
 from .dense import Cholesky, revealing_cholesky
+from .shared import shared_factor
 
 # A column's damping is based on at least this share of its raw size, however little it varies. And on this share of
 # the largest class, since rounding in one class's gradient reaches the others.
@@ -35,7 +36,7 @@ def layer_factor(
 
     `penalty` is the rest of that diagonal: (K, d + 1) with a bias, and (K, d) without.
     """
-    (K, size), (_, detail, statistics, shift_free) = penalty.shape, layer
+    (K, size), (_, detail, statistics, shift_free, masses, rows) = penalty.shape, layer
     if detail is Detail.DIAGONAL:
         first, raw = statistics
     elif detail is Detail.FULL:
@@ -47,10 +48,15 @@ def layer_factor(
     centred = raw - (first * (first / first[:, :1])).nan_to_num_(0.0, 0.0, 0.0)
     constant = centred <= CONSTANT * raw
     scale = torch.where(constant, raw, torch.maximum(centred, LEAST_SHARE * raw)).abs_()[:, skip:]
-    diagonal, shift = raw[:, skip:] + penalty, None
+    sizes: Tensor | float = 1.0  # of each output's curvature, beside that in the statistics
+    if detail in EXACT_ROWS and masses is not None:
+        sizes = (masses if rows is None else masses + rows.curvature.sum(1))[:, None] * reciprocal(masses.mean())
+    diagonal, shift = raw[:, skip:] * sizes + penalty, None
     if shift_free and bool((penalty == penalty[0]).all()):
         scale = scale.clamp_(min=LEAST_SHARE * scale.amax(0))
-        mean = scale.mean(0)  # without a penalty nothing acts on the shift, and its noise must not be magnified
+        mean = (scale * sizes).mean(
+            0
+        )  # without a penalty nothing acts on the shift, and its noise must not be magnified
         shift = reciprocal(torch.where(penalty[0] > 0, penalty[0] + damping * mean, mean))
     unseen = diagonal <= 0  # these have no scale; any positive number serves
     if detail is Detail.DIAGONAL:
@@ -67,6 +73,8 @@ def layer_factor(
         statistics.view(K, size, K, size).diagonal(dim1=1, dim2=3).add_(mean / K)
     if rounding < damping:  # a product in float64 is not centred, so its errors go with the raw columns
         scale = torch.maximum(scale, raw[:, skip:])
-    ridge, shape = penalty.mean(0) if detail is Detail.SHARED else penalty, statistics.shape[:2]
+    ridge, shape = penalty.mean(0) if detail in EXACT_ROWS else penalty, statistics.shape[:2]
     factor = revealing_cholesky(statistics, rounding, damping, ridge.reshape(shape), scale.reshape(shape))
+    if factor and detail in EXACT_ROWS and masses is not None:
+        factor = shared_factor(factor, ridge, masses, rows)
     return factor or Centred((1 / diagonal).nan_to_num_(1.0, 1.0, 1.0), torch.zeros_like(diagonal)), shift, diagonal

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..constraints import Model
 from ..hessian.builder import DOUBLE_ROUNDING, Builder, Offer, Request
-from ..hessian.detail import BlockHessian, DenseHessian, Detail, Hessian
+from ..hessian.detail import EXACT_ROWS, BlockHessian, DenseHessian, Detail, Hessian
 from ..protocol import Preconditioner
 from ..structure.outputs import StructureOutputs
 from .factor import Factor, block_factor, dense_factor, whole_factor
@@ -22,7 +22,7 @@ from .submatrix import Submatrix
 
 FIRST_PRICE = 12.0  # products that the first factor may cost
 SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
-CROSS_TERMS = 3.0  # times as much may go to cross terms or to a working set: without them, there is far more to do
+CROSS_TERMS = 3.0  # times as much may go to cross terms, exact rows or a working set, which save far more
 USUAL_SOLVES = 3  # more factorisations in a proximal step, as the faces are tried
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
 STALE_SHARE = 0.3  # of the work under a partial factor, at most, is put down to its age
@@ -33,6 +33,8 @@ DAMPING_DOUBLE, DAMPING_SINGLE = 1e-6, 3e-4
 IN_WORDS = {
     Detail.DIAGONAL: "the Hessian's diagonal",
     Detail.SHARED: "one dense block for all the outputs of each layer",
+    Detail.FEW_ROWS: "one dense block for all the outputs of each layer, and a few rows for each output",
+    Detail.MANY_ROWS: "one dense block for all the outputs of each layer, and many rows for each output",
     Detail.BY_CLASS: "a dense block for each output of each layer",
     Detail.FULL: "a dense block for each layer",
 }
@@ -81,9 +83,10 @@ class Preconditioning:
             self._rebuild(request, details)  # the next iteration would lose as much again
         return self._preconditioner(request, memory.factor, offers)
 
-    def for_verdict(self, request: Request) -> Preconditioner:
+    def for_verdict(self, request: Request, work: int = 0) -> Preconditioner:
         """A model that is small enough gets its whole Hessian, whatever that costs."""
         memory, latest = self.memory, self._latest
+        memory.spent += work
         offers = self.builder.offers(request, memory.sparse_cost)
         details = [Detail.PROBED] * (Detail.PROBED in offers) + self._affordable(offers, request, Detail.DIAGONAL)
         if request.index is None:
@@ -136,7 +139,8 @@ class Preconditioning:
 
     def _allowance(self, detail: Detail, request: Request) -> float:
         richer = detail is Detail.ASSEMBLED or (detail is Detail.FULL and request.index is not None)
-        return max(FIRST_PRICE, SPENT_SHARE * self.memory.spent) * (CROSS_TERMS if richer else 1.0)
+        earned = SPENT_SHARE * self.memory.spent * (CROSS_TERMS if EXACT_ROWS.get(detail) else 1.0)
+        return max(FIRST_PRICE, earned) * (CROSS_TERMS if richer else 1.0)
 
     def _affordable(self, offers: dict[Detail, Offer], request: Request, least: Detail = Detail.NONE) -> list[Detail]:
         """The richest first. The poorest always is, and so is one that has been paid for before."""

@@ -27,7 +27,7 @@ class ModelState:
     M: float = 0.0  # 0 while it is unknown
     cap: int = 1  # on the products of a solve, since the limited memory carries it over to the next
     rests: int = 0  # shortcuts that may still go without a solve
-    work: int = 0  # of the latest cheap steps
+    work: int = 0  # of the latest shortcut
 
 
 @dataclass
@@ -60,8 +60,9 @@ def take_shortcut(
             )
             state.ending.count(oracle, outcome.point, near or slow)
             return outcome
-    state.model.M = 0.0
-    return after_verdict(oracle, point, judge(oracle, point), state.ending, sequence)
+    before, verdict = oracle.work, judge(oracle, point, state.model.work)
+    state.model.M, state.model.work = 0.0, oracle.work - before
+    return after_verdict(oracle, point, verdict, state.ending, sequence)
 
 
 def _cheap_steps(

@@ -56,8 +56,8 @@ def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> T
     root = krylov.inverse_root(allowed * krylov.h_norm)  # less is the error of a direction that it misses
     s = -flat.expand(root @ slope @ root)
     s -= metric.solve(taylor.hvp(s) - outputs.ridge * s) if metric.solve and metric.whole else 0.0  # as in `purified`
-    sound = _square(metric, s) <= MARGIN**2 * _square(metric, point.x)  # else the penalty acts on a direction's error
-    return s if sound and oracle.is_open(s) and outputs.move(point, s) <= allowed else None
+    sound = _square(metric, s * allowed) <= _square(metric, point.x)  # else the penalty acts on a direction's error
+    return s if sound and oracle.is_open(s) and outputs.move(point, s) <= math.sqrt(allowed) else None
 
 
 def is_saturated(oracle: Oracle, point: Point, metric: Preconditioner) -> bool:

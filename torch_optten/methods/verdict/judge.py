@@ -24,10 +24,10 @@ class Verdict(NamedTuple):
     unsettled: Tensor | None = None  # Newton's step in the few parameters that are not yet right
 
 
-def judge(oracle: Oracle, point: Point) -> Verdict:
-    """It takes second derivatives at this point only."""
+def judge(oracle: Oracle, point: Point, work: int = 0) -> Verdict:
+    """It takes second derivatives at this point only. The `work` before it may pay for a richer preconditioner."""
     taylor = oracle.expand(point)
-    step = newton_step(oracle, taylor)
+    step = newton_step(oracle, taylor, work)
     if not is_closed_form(oracle) and clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
         return Verdict(Finding.NOT_YET, step, indefinite=True)
     if step.size > 1:
@@ -35,7 +35,8 @@ def judge(oracle: Oracle, point: Point) -> Verdict:
         return Verdict(Finding.NO_MINIMUM if has_witness(oracle, point, d) else Finding.NOT_YET, step, unsettled=d)
     s = step.s if step.used.flat is None or not step.used.flat.any else step.s - step.used.flat.part(step.s)
     pull = pull_of_penalty(oracle, taylor, step.used)
-    end = oracle.evaluate(point.x + (s if pull is None else s + pull)) if step.decrement > 0 else point
+    s = s if pull is None else s + pull
+    end = oracle.evaluate(point.x + s) if bool(s.any()) else point
     noisy = abs(end.loss - point.loss) > MARGIN * step.decrement + tolerance(oracle) * abs(point.loss)
     if not end.finite or (noisy and not is_closed_form(oracle)) or step_left(oracle, taylor, step, end) > 1:
         return Verdict(Finding.NOT_YET, step, None if pull is None or noisy or not end.finite else end)

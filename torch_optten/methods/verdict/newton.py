@@ -75,9 +75,9 @@ def _move_in_loss(taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float
     return max(math.sqrt(gain / size) if size else math.inf, math.sqrt(allowed) * (growth * (growth < 1)).max().item())
 
 
-def newton_step(oracle: Oracle, taylor: Taylor) -> NewtonStep:
+def newton_step(oracle: Oracle, taylor: Taylor, work: int) -> NewtonStep:
     """A direction that the factor took for flat is excused from the step only if its slope may be rounding."""
-    built, point = taylor.sure_preconditioner(), taylor.point
+    built, point = taylor.sure_preconditioner(work), taylor.point
     sloped = built.flat is not None and built.flat.any and not is_faint(oracle, point, built.flat.reduce(point.grad))
     step = _solved(oracle, taylor, built._replace(flat=None) if sloped else built)._replace(metric=built)
     if clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
