@@ -11,7 +11,7 @@ from torch import Tensor
 from ..matrices import cost
 from ..protocol import Point, Product
 from ..ranks import Ranks
-from ..structure.objective import Objective, Source
+from ..structure.objective import Objective, Source, Visit
 from . import gram, probing
 from .blocks import LAYER_DETAILS, joined, layer_curvatures
 from .columns import add_layer
@@ -85,9 +85,9 @@ class Builder:
             diagonal = probing.equilibrated(request.hvp, request.x, request.products) if detail else None
             return None if diagonal is None else BlockHessian(diagonal, [])
         if detail is Detail.ASSEMBLED:
-            return self._assembled(summary, point, index)
+            return self._assembled(summary, request)
         if index is None:
-            return self._blocks(summary, point, detail)
+            return self._blocks(summary, request, detail)
         places = torch.full_like(point.x, -1, dtype=torch.int64)
         places[index] = torch.arange(len(index), device=index.device)
 
@@ -97,7 +97,7 @@ class Builder:
                 add_layer(layer, curvature, places, total)
             (total.diagonal() if detail is Detail.FULL else total).add_(diagonal[index])
 
-        total = self._summed(point, (len(index),) * (2 if detail is Detail.FULL else 1), add)
+        total = self._summed(request, (len(index),) * (2 if detail is Detail.FULL else 1), add)
         return DenseHessian(total, DOUBLE_ROUNDING) if detail is Detail.FULL else BlockHessian(total, [])
 
     def _of_all(self, summary: Summary) -> dict[Detail, Offer]:
@@ -128,11 +128,12 @@ class Builder:
         factor_price = cost.cholesky(size, self.budget) / self.product_cost
         return Offer(price + factor_price, factor_price, size * size * cost.ELEMENTWISE / self.product_cost, whole)
 
-    def _blocks(self, summary: Summary, point: Point, detail: Detail) -> BlockHessian:
+    def _blocks(self, summary: Summary, request: Request, detail: Detail) -> BlockHessian:
+        point = request.point
         blocks, positions = summary.blocks, torch.arange(len(point.x), device=point.x.device)
         exact: list[list[ExactRows]] = [[] for _ in blocks.rows]
         size = len(point.x) + sum(blocks.sizes(detail))
-        total = self._summed(point, (size,), lambda *batch: blocks.accumulate(detail, exact, *batch))
+        total = self._summed(request, (size,), lambda *batch: blocks.accumulate(detail, exact, *batch))
         diagonal, shifted, masses, statistics = blocks.unpack(detail, total)
         coordinates, free = [block.entries(positions) for block in blocks.rows], (shifted == 0).tolist()
         layers = list(
@@ -141,22 +142,31 @@ class Builder:
         single = any(plan[0] for plan in blocks.plans(detail))
         return BlockHessian(diagonal, layers, SINGLE_ROUNDING if single else DOUBLE_ROUNDING)
 
-    def _assembled(self, summary: Summary, point: Point, index: Tensor | None) -> Hessian | None:
-        assembly, matrices = summary.assembly, []
+    def _assembled(self, summary: Summary, request: Request) -> Hessian | None:
+        assembly, index, matrices = summary.assembly, request.index, []
         if assembly.is_dense:
-            H = self._summed(point, (len(point.x),) * 2, assembly.add_dense)
+            H = self._summed(request, (len(request.point.x),) * 2, assembly.add_dense)
             return DenseHessian(H if index is None else H[index][:, index], DOUBLE_ROUNDING)
-        self._source(point, lambda objective, there: matrices.append(assembly.sparse(objective, there)))
+        self._visit(request, lambda objective, there: matrices.append(assembly.sparse(objective, there)))
         if not matrices or index is None:
             return matrices[0] if matrices else None
         return matrices[0][index.cpu().numpy()][:, index.cpu().numpy()]
 
-    def _summed(self, point: Point, shape: tuple[int, ...], add: Callable[[Objective, Point, Tensor], None]) -> Tensor:
+    def _visit(self, request: Request, visit: Visit) -> None:
+        free = request.index is None
+        self._source(
+            request.point, lambda objective, there: visit(objective, objective.tempered(there) if free else there)
+        )
+
+    def _summed(
+        self, request: Request, shape: tuple[int, ...], add: Callable[[Objective, Point, Tensor], None]
+    ) -> Tensor:
         """What `add` gives, summed over the batches and averaged over the ranks."""
+        point = request.point
 
         def local() -> Tensor:
             total = point.x.new_zeros(shape, dtype=torch.float64)
-            self._source(point, lambda objective, there: add(objective, there, total))
+            self._visit(request, lambda objective, there: add(objective, there, total))
             return total.view(-1)
 
         return self._ranks.mean(local, math.prod(shape), point.x.device).view(shape)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from .graph import total
 from .soft_families import LogSumExp
 from .terms import FitTerm, MapTerm, TapeTerm, Term
 
-PULL_SHARE = 0.1  # so that such a step moves them by about ten units
+PULL_SHARE = 0.01  # so that a step along a pull moves the terms' inputs by about a hundred units
 PULL_SPREAD = 30.0  # a coordinate's floor follows the typical pull, up to this many times its own
 
 
@@ -102,15 +103,24 @@ class Objective:
         """The diagonal that a preconditioner adds to the terms' curvature, in float64.
 
         Beside the ridge it holds a floor. A linear term, or a log-sum-exp with no targets, can pull on a coordinate
-        whose curvature has underflowed, and the floor keeps the step there to a few units of the terms' inputs. It
+        whose curvature has underflowed, and the floor bounds the step there. It
         vanishes with the gradient.
         """
         diagonal, gains = self.ridge.to(torch.float64, copy=True), self._gains
         if gains is None:
             return diagonal
-        pulls = torch.where(gains > 0, point.grad.abs() / gains, 0.0)
-        typical = norm(pulls) / math.sqrt(gains.count_nonzero())
+        pulls, typical = _pulls(point, gains)
         return diagonal.addcmul_(pulls.mul_(PULL_SPREAD).clamp_(max=typical), gains.square(), value=PULL_SHARE)
+
+    def tempered(self, point: Point) -> Point:
+        """The point as a preconditioner should see it, if the gradient is to vanish at the minimum."""
+        if self._gains is None:
+            return point
+        pull, memos = _pulls(point, self._gains)[1], list(point.memo)
+        for k, term in enumerate(self.terms):
+            if isinstance(term, FitTerm) and isinstance(term.family, LogSumExp) and not term.family.has_targets:
+                memos[k] = term.family.tempered(memos[k], pull)
+        return replace(point, memo=memos)
 
     @cached_property
     def _gains(self) -> Tensor | None:
@@ -153,6 +163,12 @@ class Objective:
 
 Visit = Callable[[Objective, Point], None]
 Source = Callable[[Point, Visit], None]  # shows this rank's loss at a point, batch by batch
+
+
+def _pulls(point: Point, gains: Tensor) -> tuple[Tensor, float]:
+    """The slopes for a unit of the terms' inputs, and a typical one."""
+    pulls = torch.where(gains > 0, point.grad.abs() / gains, 0.0)
+    return pulls, norm(pulls) / math.sqrt(gains.count_nonzero())
 
 
 def _has_structure(term: Term) -> bool:

@@ -10,6 +10,9 @@ from ..protocol import Product, norm
 from .families import NEARLY_CERTAIN, Family, Local, Weight
 from .layer import RowCurvature
 
+TEMPERING = 30.0  # the share that is spread, for a unit of pull. From 10 to 100 it saves about as much work.
+MOST_TEMPERED = 0.5
+
 
 class SoftBinomial(Family):
     """softplus(z) - y z, for targets between 0 and 1."""
@@ -71,6 +74,15 @@ class LogSumExp(Family):
 
     def curvature(self, local: Local) -> RowCurvature:
         return RowCurvature(super().curvature(local).diagonal, local.kept * self.weight**0.5, shift_free=True)
+
+    def tempered(self, local: Local, pull: float) -> Local:
+        """With some of the mass spread over all outputs, in proportion to the loss's typical slope for a unit of them.
+
+        A smoothed maximum is curved only in the few outputs that lead. A long step brings others to the top.
+        """
+        mass = local.slope.sum().item()
+        share = min(TEMPERING * pull / mass, MOST_TEMPERED) if mass > 0 else 0.0
+        return local._replace(kept=local.kept * (1 - share) + share / len(local.kept))
 
     def rise(self, d: Tensor) -> Tensor:
         linear = (self.target * d).sum(0) if self.has_targets else 0
