@@ -27,7 +27,7 @@ class OptimalTensorOptimizer(ClosureOptimizer):
         max_eval: closure calls in one `step`. By default there is no cap.
         tolerance_grad: the run has converged once no entry of the gradient is larger.
         tolerance_change: a step ends once the loss or the parameters change by less.
-            Without either tolerance the run stops at rounding level, whatever the scale of the loss.
+            Without either tolerance the run stops once Newton's step is negligible, at any scale of the loss.
         bounds: a pair (low, high). Each side is a number, a tensor that broadcasts to the parameters, or None for open.
             It may differ between groups. An L1 penalty needs no argument: write it in the loss.
         maximize: only False. To maximise, negate the closure's loss.

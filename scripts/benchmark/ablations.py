@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import math
 import statistics
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -27,6 +28,8 @@ from race import Loss
 from torch import Tensor
 
 from torch_optten import OptimalTensorOptimizer
+from torch_optten.hessian.builder import Builder
+from torch_optten.hessian.detail import Detail
 
 MAX_ITERATIONS = 150  # several times what any of the problems needs, so that a run that crawls still ends
 NOTICEABLE = 1.05  # a ratio nearer to 1 is a gradient or two, which any change of the path can give
@@ -39,7 +42,27 @@ def replacing(target: str, value: Any) -> Switch:
     return lambda: mock.patch(f"torch_optten.{target}", value)
 
 
+def without(*details: Detail) -> Switch:
+    offers = Builder.offers
+    fewer = lambda *given: {detail: offer for detail, offer in offers(*given).items() if detail not in details}
+    return replacing("hessian.builder.Builder.offers", fewer)
+
+
 SWITCHES: dict[str, Switch] = {
+    "assembled Hessian": without(Detail.ASSEMBLED),
+    "a block for each class": without(Detail.BY_CLASS),
+    "exact rows": without(Detail.FEW_ROWS, Detail.MANY_ROWS),
+    "row sampling": replacing("hessian.gram.ROWS_PER_COLUMN", math.inf),
+    "limited memory": replacing("engines.oracle.EngineOracle.max_pairs", lambda *_: 0),
+    "L-BFGS steps": replacing("methods.quasi_newton.BURST", 1),
+    "self-scaling": replacing("methods.quasi_newton.MOST_RESCALING", 1.0),
+    "rests": replacing("methods.default.shortcut.RESTS", 0),
+    "lengthened steps": replacing("methods.line_search.LineSearch._lengthened", lambda _, path, best, *rest: best),
+    "far start": replacing("methods.ending.FAR", math.inf),
+    "verdict when slow": replacing("methods.ending.Ending.is_slow", lambda *_: False),
+    "nearly released zeros": replacing("methods.bounded.working_set.NEARLY", 1.0),
+    "tempering": replacing("structure.soft_families.TEMPERING", 0.0),
+    "floor under a pull": replacing("structure.objective.PULL_SHARE", 0.0),
     "selections first": replacing("structure.discovery.selections_first", lambda tape: tape),
     "first entrywise": replacing("structure.terms._first_entrywise", lambda tape, inputs: []),
 }
@@ -83,7 +106,7 @@ def in_a_box(name: str) -> Case:
 
 
 KINDS: list[tuple[Callable[[str], Case], str, str]] = [  # the maker, its problems' full name, and their names
-    (regression, "{}", "cancer digits doctor lending insteval wine credit churn visits queues"),
+    (regression, "{}", "cancer digits doctor lending insteval wine credit churn visits queues mnist5k"),
     (from_afar, "{} from afar", "cancer doctor wine visits"),
     (model, "{}", "cox bradley_terry embeddings conditional_logit ordinal huber deblur transport crf spike_filter"),
     (model, "{}", "plackett_luce cumulative_link smoothing_spline squared_hinge log_spline tomography"),
