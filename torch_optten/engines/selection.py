@@ -121,6 +121,11 @@ class EngineSelector:
         return self._signature
 
     @property
+    def tape(self) -> Tape:
+        """Of the latest recorded run."""
+        return self._tape
+
+    @property
     def tape_is_whole(self) -> bool:
         """Whether the signature tells all that the loss and the gradient depend on."""
         memory = self._memory

@@ -13,7 +13,7 @@ from .aten import is_entrywise
 from .curvature import Blocks, Curvature
 from .families import Family, Local
 from .graph import polynomial_through
-from .layer import Layer
+from .layer import Layer, RowCurvature
 from .maps import AffineMap
 from .recorded import Accumulator, Evaluated, RecordedTerm, hessian_product
 from .soft_families import PartialLikelihood
@@ -74,6 +74,10 @@ class FitTerm:
 
     def curvature(self, memo: Local) -> Curvature:
         return Curvature(self.family.curvature(memo))
+
+    def exact_curvature(self, memo: Local) -> Curvature:
+        """Without a preconditioner's floor. It needs a `block_size`."""
+        return Curvature(self.family.curvature(memo)._replace(diagonal=self.family.diagonal(memo)))
 
     def is_convex_at(self, memo: Local) -> bool:
         return True
@@ -147,6 +151,13 @@ class TapeTerm(RecordedTerm[AffineMap]):
             known = self._first_curvature(memo)
             return curvature.averaged(self.by_graph(memo), self.layer.sizes, memo.z, memo.slope, known)
         return curvature.from_blocks(self._blocks(memo), memo.z, memo.slope)
+
+    def exact_curvature(self, memo: Evaluated) -> Curvature:
+        """With its signs, and without a floor. It needs a `block_size`."""
+        blocks = self._blocks(memo)
+        if len(blocks.values) == 1:
+            return Curvature(RowCurvature(blocks.values.view_as(memo.z)))
+        return Curvature(RowCurvature(torch.zeros_like(memo.z)), blocks)
 
     def is_convex_at(self, memo: Evaluated) -> bool:
         """False also where the blocks are unknown. Those that were guessed at the start are checked again."""
