@@ -22,6 +22,7 @@ from ..methods.default.method import DefaultMethod
 from ..ranks import Ranks
 from . import bounds, checkpoint, options
 from .accumulation import Accumulation
+from .hessian import Hessian
 from .leaner import leaner_ways
 from .record import Record
 from .report import report
@@ -135,6 +136,19 @@ class ClosureOptimizer(torch.optim.Optimizer):
                 self.state[parameters.tensors[0]].update(checkpoint.counters(solver))
             elif not selector.reused:
                 self._layouts.turn()
+
+    @never_compiled
+    def hessian(self, closure: Closure) -> Hessian:
+        """The exact Hessian of the closure's loss at the present parameters.
+
+        They, `.grad` and the run stay as they are. Its members are `product`, `solve`, `inverse_diagonal`, `dense`
+        and `inverse`.
+        """
+        if not callable(closure):
+            raise TypeError(f"hessian needs a closure that computes the loss, not a {type(closure).__name__}.")
+        preferences = options.read(self.param_groups, None).preferences
+        box = lambda parameters: bounds.box(self.param_groups, parameters)
+        return Hessian(closure, self._tensors(), box, Ranks(self._ranks.group), preferences, self._accumulation)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._accumulation.cleared = True
