@@ -21,6 +21,7 @@ from ..methods.base import Status
 from ..monitor import ProgressBar, TensorBoardMonitor
 from ..structure.families import Family
 from .callbacks import Stopped
+from .covariance import Covariance
 from .folders import unused_folder
 from .glm import LinearFit, Penalty
 from .minimise import NotFinite, has_no_minimum
@@ -47,7 +48,7 @@ CANCELLING = (
 )
 
 
-class LinearEstimator:
+class LinearEstimator(Covariance):
     """Comes before scikit-learn's class among an estimator's bases."""
 
     fit_intercept: bool
