@@ -19,6 +19,7 @@ from torch import nn
 
 from tests.gpu.accelerator import GPU, atomics, counts, scarce_memory, without_float64
 from tests.helpers import assert_close, assert_solved, data, fit, logistic, minimiser, run, zeros
+from tests.uncertainty import cases
 from torch_optten import OptimalTensorOptimizer
 from torch_optten.estimators import LogisticRegression, PoissonRegressor
 
@@ -83,6 +84,35 @@ def test_every_engine_serves_parameters_and_data_on_any_devices(engine, home, th
     opt = fit([w], lambda: f(w.to(there)), engine=engine)
     assert_solved(opt, w.cpu(), BEST, engine, 1e-6)
     assert w.grad.device == w.device and opt.last.restarts == 0
+
+
+@pytest.mark.parametrize("engine", cases.ENGINES)
+@pytest.mark.parametrize(("home", "there"), [(GPU, GPU), ("cpu", GPU), (GPU, "cpu")], ids=["gpu", "data", "weights"])
+def test_the_hessian_lies_beside_the_parameters(engine, home, there):
+    A, w = torch.column_stack([X, X[:, 0]]), torch.full((6,), 0.1, device=home, requires_grad=True)
+    closure, options = cases.needing(engine, A.to(there), y.to(there), w)
+    (variances,) = cases.hessian_of([w], closure, **options).inverse_diagonal()
+    assert variances.device == w.device and variances[::5].isinf().all()
+    assert_close(variances.cpu()[1:5], cases.logistic_variances(A, w.cpu(), [5])[1:5])
+
+
+@pytest.mark.parametrize("limit", ["no float64", "no factor", "bounds"])
+def test_the_hessian_in_float32(limit):
+    A, w = data(n=60, d=12)[0], torch.full((12,), 0.1, dtype=torch.float32, device=GPU, requires_grad=True)
+    table, targets = on_gpu(A.float(), y.float())
+    options = {"no factor": {"memory_budget": 4000}, "bounds": {"bounds": (0, 1)}}.get(limit, {})
+    with without_float64() if limit == "no float64" else contextlib.nullcontext():
+        (solution,) = cases.hessian_of([w], lambda: cases.nll(table @ w, targets), **options).solve([w])
+    expected = cases.by_autograd(lambda w: cases.nll(A @ w, y), w.cpu())
+    assert_close(solution.cpu(), torch.linalg.solve(expected, w.cpu().double()), 1e-5)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_standard_errors_from_a_table_on_the_device(classes):
+    labels = data(n=60, classes=classes)[1]
+    model = LogisticRegression().fit(X.to(GPU), labels)
+    found = model.std_errors(X.to(GPU), labels, robust=True)
+    np.testing.assert_allclose(found, model.std_errors(X.numpy(), labels, robust=True), rtol=1e-9)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

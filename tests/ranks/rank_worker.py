@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import closure_of, data, run
+from tests.uncertainty.cases import Opaque
 from torch_optten import OptimalTensorOptimizer, TensorBoardMonitor
 from torch_optten.baselines import AcceleratedGradient
 
@@ -221,6 +222,26 @@ class Rank:
 
     def raises(self):
         self._failing(lambda: 1 / 0)
+
+    def _variances(self, loss, **options):
+        self._fit(loss, **options)
+        (self.accepted,) = self.opt.hessian(loss).inverse_diagonal()
+
+    def hessian(self):
+        self._variances(self._loss)
+
+    def hessian_in_float32_under_ddp(self):
+        self.X, wrapper = self.X.float(), DistributedDataParallel(self.model.float())
+        self._variances(lambda: self._loss(wrapper(self.X)), process_group=None)
+
+    def hessian_by_lanczos(self):
+        self._variances(self._loss, memory_budget=18_000)
+
+    def hessian_with_an_opaque_rank(self):
+        self._variances(lambda: self._loss(Opaque.apply(self.model(self.X)) if self.rank else None))
+
+    def hessian_with_a_kinked_rank(self):
+        self._optimizer().hessian(lambda: self._loss() + (self.model.weight.max() if self.rank else 0))
 
     def hook_raises(self):
         self._optimizer()

@@ -10,6 +10,7 @@ import torch
 
 from tests.helpers import assert_close, minimiser
 from tests.ranks.rank_worker import BOUNDS, L1, X, labels, objective
+from tests.uncertainty.cases import assert_relative, by_autograd
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -36,7 +37,9 @@ ENGINES = {  # scenarios that reach the minimum, and the engine that every rank 
     "copied": "linear",
 }
 CONSTRAINED = ["bounds_and_l1", "bounds_and_l1_streaming", "clamp_and_l1"]
+HESSIANS = ["hessian", "hessian_in_float32_under_ddp", "hessian_by_lanczos", "hessian_with_an_opaque_rank"]
 OTHERS = ["different_options", "nan_at_the_start", "independent", "raises", "hook_raises"]
+OTHERS += [*HESSIANS, "hessian_with_a_kinked_rank"]
 
 
 @pytest.fixture(scope="module")
@@ -125,3 +128,16 @@ def test_the_ranks_meet_the_optimality_conditions_of_bounds_and_l1(folder, name,
     moved = W - torch.func.grad(lambda W: objective(X @ W.T, labels, W))(W)
     assert_close(W, torch.nn.functional.softshrink(moved, L1).clamp(*BOUNDS), 1e-9)
     assert all((value == W).any() for value in (0, *BOUNDS))
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("name", HESSIANS)
+def test_the_hessian_is_that_of_the_mean_loss(folder, name, size):
+    first, *others = results(folder, name, size)
+    assert first["error"] == "" and all(torch.equal(other["accepted"], first["accepted"]) for other in others)
+    expected = by_autograd(lambda W: objective(X @ W.T, labels, W), first["weight"]).inverse().diagonal()
+    assert_relative(first["accepted"].flatten(), expected, 1e-6)
+
+
+def test_a_kink_on_one_rank_refuses_the_hessian_on_all(folder):
+    assert all("nothing of a kink" in result["error"] for result in results(folder, "hessian_with_a_kinked_rank", 3))

@@ -49,14 +49,15 @@ def needing(engine, X, y, w):
 
     def in_batches():
         for rows, targets in zip(X.chunk(2), y.chunk(2), strict=True):
-            nll(rows @ w, targets).backward()
+            nll(rows @ w.to(X.device), targets).backward()
 
     def by_hand():
         with torch.no_grad():
-            w.grad = X.T @ (torch.sigmoid(X @ w) - y)
-            return nll(X @ w, y)
+            w.grad = (X.T @ (torch.sigmoid(z()) - y)).to(w.device)
+            return nll(z(), y)
 
-    closures = {"linear": lambda: nll(X @ w, y), "autograd": lambda: nll(Opaque.apply(X @ w), y)}
+    z = lambda: X @ w.to(X.device)
+    closures = {"linear": lambda: nll(z(), y), "autograd": lambda: nll(Opaque.apply(z()), y)}
     closure = (closures | {"streaming": in_batches, "finite_differences": by_hand})[engine]
     return closure, {"memory_budget": 5000} if engine == "streaming" else {}
 

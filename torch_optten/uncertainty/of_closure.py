@@ -37,7 +37,8 @@ RANDOM = (
 )
 NOT_CONFIRMED = (
     "No Hessian predicts how the loss and its gradient change near these parameters. The loss has a kink here, or the "
-    "closure's gradient is not that of its loss, as with detach(), clipping or a hook that masks it."
+    "closure's gradient is not that of its loss, as with detach(), clipping or a hook that masks it. Or "
+    "rounding swamps it, and the features should be centred."
 )
 CHANGED = "The closure's data or settings have changed since hessian() was called. Call it again."
 
