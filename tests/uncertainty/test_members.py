@@ -144,6 +144,17 @@ def test_all_parameters_may_be_held():
     assert not (hessian.inverse().any() or hessian.dense().any() or hessian.solve(torch.ones(4))[0].any())
 
 
+def test_a_closure_that_rounds_to_float32_on_the_way_is_widened_too():
+    w = zeros(4)
+    assert_close(hessian_of([w], lambda: nll((X @ w).float(), y.float())).dense(), X.T @ X / 4, 1e-12)
+
+
+def test_a_coupling_that_the_assembly_misses_is_found_by_products():
+    w = torch.randn(40, requires_grad=True)
+    loss = lambda w: (w.exp() + F.pad(1e-5 * w.exp()[:1] * w.exp()[1:2], (0, 39))).square().sum()
+    assert_close(hessian_of([w], lambda: loss(w)).dense(), by_autograd(loss, w), 1e-12)
+
+
 def test_a_wrong_second_derivative_is_replaced_by_differences():
     class Exp(torch.autograd.Function):
         @staticmethod

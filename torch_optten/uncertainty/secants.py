@@ -16,7 +16,9 @@ from .operator import Operator
 MAX_TRIALS = 8  # of a step's length. Each may change it by MOST_CHANGE, so they span any scale of the columns.
 MOST_CHANGE = 1e4
 LATITUDE = 3.0  # a step within this factor of the ideal one is kept
-LENGTHS = (1.0, 0.1, 10.0)  # of the steps of a check. Rounding may spoil the short one, and truncation the long one.
+# Of the steps of a check. Rounding may spoil the short one, and truncation the long one. None is a product's own step,
+# with which a difference would agree even across a kink.
+LENGTHS = (0.3, 0.03, 10.0)
 LOSS_TOLERANCE = 0.1  # a second difference of the loss has few digits, but a kink or a wrong gradient errs by far more
 
 
