@@ -40,6 +40,7 @@ NOT_CONFIRMED = (
     "closure's gradient is not that of its loss, as with detach(), clipping or a hook that masks it. Or "
     "rounding swamps it, and the features should be centred."
 )
+NARROW = "the tape does not run in float64"
 CHANGED = "The closure's data or settings have changed since hessian() was called. Call it again."
 
 
@@ -130,23 +131,26 @@ class AtPoint:
             return Structured.of(engine, x, self._ranks, self._budget)
         if engine.level in (Level.AUTOGRAD, Level.FINITE_DIFFERENCES):
             return None
-        twins, built = twins_of(self._parameters, point.x), list[Structured]()
+        twins, tape, ranks = twins_of(self._parameters, point.x), self._selector.tape, self._ranks
+        closure, built = Point.at(x, point.loss, point.grad.double()), list[Structured]()
 
-        def build() -> None:
-            if engine.level is Level.STREAMING:
-                built.append(Structured(lambda at, visit: self._show(twins, at, visit), x, self._ranks, self._budget))
-            else:
-                with failing_to(Level.AUTOGRAD, "the tape does not run in float64"):
-                    objective = self._objective(self._selector.tape, twins, x, engine.level)
-                    built.append(Structured.of(objective, x, self._ranks, self._budget))
+        def whole() -> None:
+            with failing_to(Level.AUTOGRAD, NARROW):
+                built.append(Structured.of(self._objective(tape, twins, x, engine.level), x, ranks, self._budget))
 
-        try:
-            self._ranks.together(build, x.device)
-            precise = self._as_oracle(built[0])
-            closure = Point.at(x, point.loss, point.grad.double())
-            return built[0] if agrees(precise, precise.evaluate(x), closure, rounding=oracle.accuracy) else None
-        except EngineFailure:
-            return None
+        def by_batches() -> None:
+            built.append(Structured(lambda at, visit: self._show(twins, at, visit), x, ranks, self._budget))
+
+        ways = [by_batches] if engine.level is Level.STREAMING else [whole]
+        if engine.level is not Level.STREAMING and not ranks.all(len(tape.roots) <= 1, x.device):
+            ways.append(by_batches)  # the batches may fit in the budget, and their copies not
+        for build in ways:
+            with contextlib.suppress(EngineFailure):
+                ranks.together(build, x.device)
+                precise = self._as_oracle(built[-1])
+                if agrees(precise, precise.evaluate(x), closure, rounding=oracle.accuracy):
+                    return built[-1]
+        return None
 
     def _as_oracle(self, structured: Structured) -> EngineOracle:
         return EngineOracle(structured, Counts(), DOUBLE_EPS, DOUBLE_EPS, convex=False, ranks=self._ranks)
@@ -156,7 +160,7 @@ class AtPoint:
         budget = math.inf if level is Level.STREAMING else self._budget
         with torch.no_grad(), self._runner.randomness.preserved():
             if (double := in_double(tape, twins, budget)) is None:
-                raise EngineFailure(Level.AUTOGRAD, "the tape does not run in float64")
+                raise EngineFailure(Level.AUTOGRAD, NARROW)
             if level is Level.REPLAY or not double.roots:
                 return replay_engine(double, twins)
             return discover(double, twins, x, as_given, self._budget, False, self._memory.closed_forms)
@@ -167,7 +171,7 @@ class AtPoint:
 
         def look(tape: Tape) -> None:
             try:
-                with failing_to(Level.AUTOGRAD, "a batch does not run in float64"), torch.no_grad():
+                with failing_to(Level.AUTOGRAD, NARROW), torch.no_grad():
                     objective = self._objective(tape, twins, x, Level.STREAMING)
                     visit(objective, objective.evaluate(x))
             except EngineFailure as failure:
