@@ -121,11 +121,6 @@ class EngineSelector:
         return self._signature
 
     @property
-    def tape(self) -> Tape:
-        """Of the latest recorded run."""
-        return self._tape
-
-    @property
     def tape_is_whole(self) -> bool:
         """Whether the signature tells all that the loss and the gradient depend on."""
         memory = self._memory
@@ -323,6 +318,11 @@ class EngineSelector:
             source = lambda point, visit: show(surrogate, runner, point.x, visit)
         agreed = summary.agreed(self._ranks, self._parameters)
         oracle.take_structure(agreed, source, memory, point, self._preferences.precondition)
+
+    @property
+    def tape(self) -> Tape:
+        """Of the latest recorded run."""
+        return self._tape
 
     @property
     def _lay_out(self) -> LayOut:
