@@ -320,6 +320,11 @@ class EngineSelector:
         oracle.take_structure(agreed, source, memory, point, self._preferences.precondition)
 
     @property
+    def tape(self) -> Tape:
+        """Of the latest recorded run."""
+        return self._tape
+
+    @property
     def _lay_out(self) -> LayOut:
         return as_given if self._preferences.lean else self._layouts.get
 
