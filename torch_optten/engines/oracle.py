@@ -169,11 +169,7 @@ class Expansion:
             return metric
         # No check has held this tape against the closure, whose hooks may freeze coordinates by zeroing their gradient.
         free, solve, flat = self.point.grad != 0, metric.solve, metric.flat
-        own = flat and flat._replace(
-            reduce=lambda v: flat.reduce(v * free),
-            expand=lambda c: flat.expand(c) * free,
-            part=lambda v: flat.part(v) * free,
-        )
+        own = flat and flat._replace(reduce=lambda v: flat.reduce(v * free), expand=lambda c: flat.expand(c) * free)
         return metric._replace(solve=lambda v: solve(v * free) * free, flat=own) if oracle.outputs else metric
 
     def is_convex(self) -> bool:

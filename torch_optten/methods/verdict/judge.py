@@ -33,7 +33,9 @@ def judge(oracle: Oracle, point: Point, work: int = 0) -> Verdict:
     if step.size > 1:
         d = unsettled_part(oracle, taylor, step)
         return Verdict(Finding.NO_MINIMUM if has_witness(oracle, point, d) else Finding.NOT_YET, step, unsettled=d)
-    s = step.s if step.used.flat is None or not step.used.flat.any else step.s - step.used.flat.part(step.s)
+    s, flat = step.s, step.used.flat
+    if flat is not None and flat.any:
+        s = (s - flat.part(s)) * (s != 0)  # a coordinate that a hook freezes must stay as it is
     pull = pull_of_penalty(oracle, taylor, step.used)
     s = s if pull is None else s + pull
     end = oracle.evaluate(point.x + s) if bool(s.any()) else point
