@@ -58,7 +58,8 @@ def is_witness(oracle: Oracle, point: Point, d: Tensor) -> bool:
 
 def foot_of_plateau(oracle: Oracle, point: Point, way: Tensor, rise: float) -> tuple[Point, Tensor] | None:
     """If the point lies so far down a fading slope that it has become rounding: a point where the slope can be seen,
-    and Newton's step from there. The loss is higher by `rise` at the other end of `way`. A hinge's slope just ends.
+    and Newton's step from there. The loss is higher by `rise` at the other end of `way`. A hinge's slope just ends,
+    and one that fades like a power, as that of a scale behind BatchNorm does, would not have become rounding.
     """
     height = max(math.sqrt(oracle.eps) * rise, loss_noise(oracle, point) / FADED)
     low, high = 0.0, 1.0
@@ -66,7 +67,7 @@ def foot_of_plateau(oracle: Oracle, point: Point, way: Tensor, rise: float) -> t
         foot = oracle.evaluate(point.x - (t := (low + high) / 2) * way)
         if height <= (above := foot.loss - point.loss) <= MARGIN * height:
             d = way * (above / abs(dot(foot.grad, way) or math.inf))
-            return (foot, d) if _begins_to_fade(oracle, foot, d) else None
+            return (foot, d) if _begins_to_fade(oracle, foot, d, 2 * math.exp(-NEAR)) else None
         low, high = (t, high) if above < height else (low, t)
     return None
 
@@ -79,8 +80,8 @@ def _slope_fades(oracle: Oracle, point: Point, d: Tensor) -> bool:
     return abs(further) <= abs(far) / 2 or abs(2 * far - further) <= abs(far) / MARGIN
 
 
-def _begins_to_fade(oracle: Oracle, point: Point, d: Tensor) -> bool:
-    return dot(point.grad, d) < 0 and FADED / MARGIN < _slope_left(oracle, point, d, NEAR) < 1 / MARGIN
+def _begins_to_fade(oracle: Oracle, point: Point, d: Tensor, most: float = 1 / MARGIN) -> bool:
+    return dot(point.grad, d) < 0 and FADED / MARGIN < _slope_left(oracle, point, d, NEAR) < most
 
 
 def _slope_left(oracle: Oracle, point: Point, d: Tensor, t: float) -> float:
