@@ -29,12 +29,10 @@ def along_flat_directions(oracle: Oracle, taylor: Taylor, metric: Preconditioner
         return Finding.MINIMUM
     if is_closed_form(oracle):
         return Finding.NO_MINIMUM if is_witness(oracle, point, way) else Finding.UNSETTLED
-    rise = (
-        oracle.evaluate(point.x - way * (1 - LOSS_UNITS * oracle.eps)).loss - point.loss
-    )  # 0 may be out of the domain
-    rise = rise if rise < math.inf else abs(point.loss)
-    if not rise > FADED * abs(point.loss):
-        return Finding.MINIMUM
+    back = point.x - way * (1 - LOSS_UNITS * oracle.eps)  # 0 may be out of the domain
+    rise = rise if (rise := oracle.evaluate(back).loss - point.loss) < math.inf else abs(point.loss)
+    if not rise > FADED * abs(point.loss) or rise <= tolerance(oracle) ** 2 * dot(back, taylor.hvp(back)):
+        return Finding.MINIMUM  # the second holds for an exact fit, whose loss is no scale
     if rise <= MARGIN * dot(way, taylor.hvp(way)):  # so the loss is curved all the way
         return Finding.UNSETTLED if norm(part) > 0 else Finding.MINIMUM
     if (foot := foot_of_plateau(oracle, point, way, rise)) is None:
@@ -43,21 +41,23 @@ def along_flat_directions(oracle: Oracle, taylor: Taylor, metric: Preconditioner
 
 
 def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Tensor | None:
-    """The step to the same outputs with the least L2 penalty, if the gradient is too coarse to lead there. So faint a
-    penalty still decides the weight of a group that has only one label.
+    """The step to the same outputs with the least L2 penalty. The gradient may be too coarse to lead there, but even
+    so faint a penalty decides the weight of a group that has only one label.
     """
     point, flat, outputs, allowed = taylor.point, metric.flat, oracle.outputs, tolerance(oracle)
-    if flat is None or outputs is None or not flat.any or not is_faint(oracle, point, flat.reduce(point.grad)):
+    if flat is None or outputs is None or not flat.any:
         return None
-    if not norm(slope := flat.reduce(outputs.ridge * point.x)) > 0 or not is_faint(oracle, point, slope):
+    if not norm(slope := flat.reduce(outputs.ridge * point.x)) > 0:
         return None
+    if not is_faint(oracle, point, slope) and MARGIN * norm(flat.reduce(point.grad) - slope) > norm(slope):
+        return None  # the data pull against it, so the direction is weak and not flat
     krylov = Lanczos(lambda c: flat.reduce(outputs.ridge * flat.expand(c)), slope, FLAT_PRODUCTS)
     krylov.grow(lambda: False)
     root = krylov.inverse_root(allowed * krylov.h_norm)  # less is the error of a direction that it misses
     s = -flat.expand(root @ slope @ root)
     s -= metric.solve(taylor.hvp(s) - outputs.ridge * s) if metric.solve and metric.whole else 0.0  # as in `purified`
     sound = _square(metric, s * allowed) <= _square(metric, point.x)  # else the penalty acts on a direction's error
-    return s if sound and oracle.is_open(s) and outputs.move(point, s) <= math.sqrt(allowed) else None
+    return s if sound and oracle.is_open(s) and outputs.move(point, s) <= max(allowed, FADED) else None
 
 
 def is_saturated(oracle: Oracle, point: Point, metric: Preconditioner) -> bool:

@@ -76,9 +76,10 @@ def _move_in_loss(taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float
 
 
 def newton_step(oracle: Oracle, taylor: Taylor, work: int) -> NewtonStep:
-    """A direction that the factor took for flat is excused from the step only if its slope may be rounding."""
+    """A direction that the factor took for flat is excused from the step only if the data's slope may be rounding."""
     built, point = taylor.sure_preconditioner(work), taylor.point
-    sloped = built.flat is not None and built.flat.any and not is_faint(oracle, point, built.flat.reduce(point.grad))
+    of_data = point.grad if oracle.outputs is None else point.grad - oracle.outputs.ridge * point.x
+    sloped = built.flat is not None and built.flat.any and not is_faint(oracle, point, built.flat.reduce(of_data))
     step = _solved(oracle, taylor, built._replace(flat=None) if sloped else built)._replace(metric=built)
     if clearly_indefinite(step.krylov, taylor.accuracy, step.metric.damping):
         return step
