@@ -17,7 +17,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.gpu.accelerator import GPU, atomics, counts, scarce_memory, without_float64
+from tests.gpu.accelerator import GPU, atomics, counts, host_generator, scarce_memory, without_float64
 from tests.helpers import assert_close, assert_solved, data, fit, logistic, minimiser, run, zeros
 from tests.uncertainty import cases
 from torch_optten import OptimalTensorOptimizer
@@ -330,7 +330,8 @@ def test_dropout_on_the_gpu_is_one_function_beside_a_busy_thread(home):
 
     def busy():
         while not done.wait(0.001):
-            torch.rand(1)
+            with host_generator:
+                torch.rand(1)
 
     (other := threading.Thread(target=busy)).start()
     try:

@@ -46,7 +46,7 @@ def test_a_hard_generated_problem_gets_a_true_verdict(seed):
 
 
 @extended
-@pytest.mark.parametrize("seed", [120_172, 131_599], ids=["the closure's slope rounds to zero", "a penalty of 2e-13"])
+@pytest.mark.parametrize("seed", [120_172, 131_599, 153_496])
 def test_a_problem_beyond_the_arithmetic_is_right_or_flagged(seed):
     problem = generated_problems.generate(seed)
     found = generated_problems.judge(problem, *generated_problems.fit(problem))[0]

@@ -40,7 +40,15 @@ def judge(oracle: Oracle, point: Point, work: int = 0) -> Verdict:
     s = s if pull is None else s + pull
     end = oracle.evaluate(point.x + s) if bool(s.any()) else point
     noisy = abs(end.loss - point.loss) > MARGIN * step.decrement + tolerance(oracle) * abs(point.loss)
-    if not end.finite or (noisy and not is_closed_form(oracle)) or step_left(oracle, taylor, step, end) > 1:
+    pulled_far = (
+        pull is not None and oracle.outputs is not None and oracle.outputs.move(point, pull) > tolerance(oracle)
+    )
+    if (
+        not end.finite
+        or pulled_far
+        or (noisy and not is_closed_form(oracle))
+        or step_left(oracle, taylor, step, end) > 1
+    ):
         return Verdict(Finding.NOT_YET, step, None if pull is None or noisy or not end.finite else end)
     if not oracle.convex and is_kink(oracle, end):
         return Verdict(Finding.KINK, step)
