@@ -15,7 +15,7 @@ from torch_optten.hessian.summary import Summary
 
 extended = pytest.mark.skipif(not generated_problems.EXTENDED, reason="NumPy has no extended precision here")
 HARD = [100_036, 100_219, 100_388, 100_447, 100_473, 100_639, 101_041, 101_096, 101_668, 102_127, 102_944, 104_588]
-HARDER = [105_900, 106_586, 110_193, 111_172, 113_515, 120_645, 130_053]
+HARDER = [105_900, 106_586, 110_193, 111_172, 113_515, 120_645, 130_053, 150_704, 151_360, 154_284]
 TRUE = (Verdict.RIGHT, Verdict.NO_MINIMUM)
 X, y = data()
 

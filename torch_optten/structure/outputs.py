@@ -18,6 +18,7 @@ from .families import Squared
 from .objective import Objective, Source
 from .terms import FitTerm, MapTerm
 
+LEAST_REACH = 0.5  # a Newton step that moves no output so far shows that a minimum exists: see docs/method.md
 Measure = Callable[[MapTerm, Tensor], float]  # of one term, at x
 
 
@@ -77,8 +78,15 @@ class StructureOutputs:
             allowed = terms.clamp_(max=min(1.0, _largest(term, change.abs())))
             return _largest(term, term.family.rise(change) - tolerance * allowed)
 
+        def reach(term: MapTerm, _: Tensor) -> float:
+            assert isinstance(term, FitTerm)
+            change, dim = term.layer.apply(d), term.family.shift_dim
+            return _largest(term, change.abs_() if dim is None else change.sub_(change.amin(dim, keepdim=True)))
+
         ridge, linear = self._penalties
-        return not bool((ridge * d).any()) and dot(linear, d) <= 0 and self._over_terms(point, measure) <= 0
+        if bool((ridge * d).any()) or dot(linear, d) > 0 or self._over_terms(point, reach) < LEAST_REACH:
+            return False
+        return self._over_terms(point, measure) <= 0
 
     def _over_terms(self, point: Point, measure: Measure) -> float:
         """The largest value over all terms, batches and ranks."""

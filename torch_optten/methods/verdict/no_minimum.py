@@ -41,7 +41,8 @@ def has_witness(oracle: Oracle, point: Point, unsettled: Tensor | None) -> bool:
     is fading, so that nothing else is left to settle.
     """
     if unsettled is not None and is_witness(oracle, point, unsettled):
-        return True
+        # Beside a huge offset, rows may rise by less than the direction's error, and still turn the slope uphill.
+        return not (dot(point.grad, unsettled) < 0 and _slope_left(oracle, point, unsettled, NEAR) < -1 / MARGIN)
     slope = abs(dot(point.grad, point.x))
     return 0 <= point.loss <= slope and is_witness(oracle, point, point.x * (point.loss / slope if point.loss else 1))
 
