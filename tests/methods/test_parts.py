@@ -3,8 +3,9 @@
 import pytest
 import torch
 
-from tests.helpers import fit, zeros
+from tests.helpers import assert_solved, data, fit, logistic, zeros
 from torch_optten import Status
+from torch_optten.methods.bounded.method import BoundedMethod
 from torch_optten.structure import soft_families
 
 
@@ -28,3 +29,23 @@ def test_tempering_saves_work_on_a_sharp_smoothed_maximum(monkeypatch):
         assert opt.converged
         works.append(opt.last.evaluations + opt.last.hvps)
     assert works[0] < 0.85 * works[1]
+
+
+def test_the_verdict_on_a_face_looks_for_a_pull_after_its_last_step(monkeypatch):
+    """The start is so near the least point of its face that it passes, and yet the bound seems to hold there."""
+    monkeypatch.setattr(BoundedMethod, "_proximal_steps", lambda _, oracle, point: (point, True))
+    A, w = torch.tensor([[1.0, 1], [0, 1e-4], [0, 0]]), torch.tensor([2 + 1e-7, 0], requires_grad=True)
+    opt = fit([w], lambda: (A @ w - torch.tensor([2, 1e-4, 1e-3])).square().sum(), bounds=(0, None))
+    assert_solved(opt, w, torch.ones(2), tolerance=1e-6)
+
+
+def test_the_verdict_leaves_a_saddle_that_the_gradient_never_sees():
+    w = torch.tensor([3.0, *[0.0] * 200], requires_grad=True)
+    opt = fit([w], lambda: w[:-1].square().sum() + (w[-1].square() - 1).square())
+    assert opt.converged and w[-1].abs().item() == pytest.approx(1)
+
+
+def test_the_bound_on_the_gap_claims_no_more_than_the_loss_can_resolve():
+    w, loss = zeros(5), logistic(*data())
+    opt = fit([w], lambda: loss(w) + 1e6)
+    assert opt.converged and opt.gap_bound(w.norm().item()) >= 1e6 * torch.finfo(torch.float64).eps
