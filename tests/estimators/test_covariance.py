@@ -46,7 +46,7 @@ def test_they_match_statsmodels_on_raw_columns(name, robust, form):
     given = scipy.sparse.csc_matrix(table) if form == "sparse" else table
     design = sm.add_constant(table.astype(np.float64)) if intercept else table
     start = np.zeros(design.shape[1] * (1 + (name == "multinomial")))
-    expected = peer(y, design).fit(start, disp=0, tol=1e-12, cov_type="HC0" if robust else "nonrobust").cov_params()
+    expected = peer(y, design).fit(start, disp=0, tol=1e-10, cov_type="HC0" if robust else "nonrobust").cov_params()
     model = make(fit_intercept=intercept).fit(given, y)
     found, errors = model.covariance_matrix(given, y, robust=robust), model.std_errors(given, y, robust=robust)
     assert errors.shape == ((3,) if name == "multinomial" else ()) + (3 + intercept,)
