@@ -90,3 +90,9 @@ def test_a_thread_can_be_marked():
     assert internals.thread_is_marked()
     internals.mark_thread(False)
     assert not internals.thread_is_marked()
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
+def test_onednn_multiplies_plain_tensors():
+    A, B = torch.arange(6).float().view(2, 3), torch.arange(12).float().view(3, 4)
+    assert internals.onednn_product(A, B.T).equal(A @ B) and internals.onednn_product(A, B.T.contiguous()).equal(A @ B)

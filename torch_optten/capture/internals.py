@@ -34,6 +34,11 @@ class DispatchMode(TorchDispatchMode):
         _pop_mode()  # type: ignore[no-untyped-call]
 
 
+def onednn_product(A: Tensor, B: Tensor) -> Tensor:
+    """A B^T by oneDNN, on plain tensors. The public way there copies both into a layout of its own."""
+    return torch.ops.mkldnn._linear_pointwise(A, B, None, "none", [], "")
+
+
 def version(tensor: Tensor) -> int:
     """It grows with each write in place."""
     return tensor._version

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..capture.internals import onednn_product
 from . import cost
 from .matrix import CHUNK, LONG_SUM, Matrix, mkl_on_amd, reciprocal
 
@@ -27,9 +28,13 @@ class Dense(Matrix):
         self._tall = X.is_cpu and X.numel() > CHUNK and self.n >= BANDS * self.d
         large = X.is_cpu and X.numel() > CHUNK and self.n >= 8 * BANDS
         self._banded_vectors = large and self._X.stride(1) == 1 and mkl_on_amd()  # bands of columns would be copied
+        # On AMD's processors, oneDNN multiplies by several float32 vectors two or three times as fast as MKL.
+        self._onednn = large and X.dtype is torch.float32 and X.is_contiguous() and mkl_on_amd()
         self._bands = self._X[: self._whole].unflatten(0, (BANDS, self.n // BANDS))
 
     def forward(self, W: Tensor) -> Tensor:
+        if self._by_onednn(W):
+            return onednn_product(W.contiguous(), self._X)
         if not self._banded_vectors or W.shape[0] > 1:
             return torch.mm(W, self._transposed)
         out, whole = W.new_empty(1, self.n), self._whole
@@ -43,11 +48,19 @@ class Dense(Matrix):
         if U.dtype is torch.float32 and self.n >= LONG_SUM:
             rows = min(max(SHORT_BAND, BANDS * K), self.n // BANDS)  # the partial sums stay far smaller than X
             bands = self._X[: self.n // rows * rows].unflatten(0, (-1, rows))
+        elif self._by_onednn(U):
+            return onednn_product(U.contiguous(), self._transposed)
         elif not (self._banded_vectors if K == 1 else self._tall):
             return torch.mm(U, self._X)
         whole = bands.shape[0] * bands.shape[1]
         total = torch.bmm(U[:, :whole].unflatten(1, bands.shape[:2]).transpose(0, 1), bands).sum(0)
         return total.addmm_(U[:, whole:], self._X[whole:]) if whole < self.n else total
+
+    def _by_onednn(self, V: Tensor) -> bool:
+        """That product has no derivative, so it serves only where none is recorded."""
+        if not self._onednn or len(V) == 1 or torch.is_grad_enabled():
+            return False
+        return torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
 
     def backward_squared(self, U: Tensor) -> Tensor:
         total = U.new_zeros(len(U), self.d, dtype=torch.float64)
