@@ -144,8 +144,8 @@ def test_zero_weights_cost_no_copy_of_a_large_table(options, zeros, monkeypatch)
         if "class_weight" in options
         else features[:, 0] > rng.logistic(size=8000)
     )
-    weights, seen, fastest = rng.permutation(8000) >= zeros, [], rows.fastest
-    monkeypatch.setattr(rows, "fastest", lambda parts, outputs: seen.extend(parts) or fastest(parts, outputs))
+    weights, seen, in_double = rng.permutation(8000) >= zeros, [], rows.in_double
+    monkeypatch.setattr(rows, "in_double", lambda X, outputs: seen.append(X) or in_double(X, outputs))
     tracemalloc.start()  # it sees NumPy's memory, but not torch's
     try:
         fitted = LogisticRegression(**options).fit(features, y, weights)

@@ -163,6 +163,14 @@ def test_the_estimators_give_what_they_give_on_the_cpu(estimator, classes, layou
     assert counts["launches"] > 100
 
 
+@pytest.mark.parametrize("C", [1.0, np.inf])
+def test_a_large_float32_table_is_fitted_on_the_device(C):
+    features, labels = data(n=7000, d=80, classes=3)
+    expected = LogisticRegression(C=C).fit(features.float(), labels).coef_
+    found = LogisticRegression(C=C).fit(features.float().to(GPU), labels).coef_
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
 # No kernel gets values that the closure would not give it
 
 

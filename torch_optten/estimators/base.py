@@ -23,8 +23,9 @@ from ..structure.families import Family
 from .callbacks import Stopped
 from .covariance import Covariance
 from .folders import unused_folder
-from .glm import LinearFit, Penalty
+from .glm import LinearFit
 from .minimise import NotFinite, has_no_minimum
+from .path import Penalty
 from .tensors import fitting_device, placed, stand_in
 from .tolerance import gradient_bound
 

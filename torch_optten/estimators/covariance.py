@@ -16,8 +16,8 @@ from ..matrices.forks import one_thread_if_forked
 from ..structure.families import Binomial, Poisson, Softmax
 from ..uncertainty.inverse import with_infinities
 from .arguments import check_arguments, sample_weights
-from .glm import Penalty
 from .information import Information
+from .path import Penalty
 from .tensors import like
 
 FAR_OFF = 1.0  # standard errors from the minimum. A fit that a usual `tol` has stopped is far nearer.

@@ -1,24 +1,29 @@
 """An estimator's problem, set up for the default method and the fast path with no closure in between."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
+from torch import Tensor
 
 from ..driver.solver import Solver
+from ..matrices.precision import product_eps
 from ..matrices.sparse import canonical, shared_tensor
 from ..methods.base import Status
+from ..precondition.policy import PreconditionerMemory
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
 from ..structure.objective import Objective
 from ..structure.terms import FitTerm
 from .least_norm import least_norm
-from .minimise import EPS, has_no_minimum, minimise
+from .minimise import EPS, Run, has_no_minimum
 from .offsets import centred
-from .rows import as_matrix
+from .path import Path, Penalty
+from .rough import Goal
+from .rows import as_matrix, is_single
 from .table import Table
 from .tolerance import relative_bound
 
@@ -27,22 +32,15 @@ SEPARATION_ITERATIONS = 100  # as many as a fit has by default
 SPOILT = 1e-7  # change of the loss
 LOGISTIC_CURVATURE = 0.25  # the most that a row's loss has
 NEGLIGIBLE = 1e-8  # a penalty below this share of a column's curvature is too weak to place a redundant coefficient
-
-
-class Penalty(NamedTuple):
-    l1: float
-    l2: float
-
-    @classmethod
-    def mixed(cls, strength: float, l1_ratio: float) -> "Penalty":
-        return cls(strength * l1_ratio, strength * (1 - l1_ratio))
+SINGLE_RANGE = 1e12  # within this factor of 1, the squares of columns and of their coefficients are safe in float32
 
 
 class LinearFit:
     """Minimises  weighted mean loss(X w + b) + penalty.l1 ||w||_1 + penalty.l2 ||w||^2 / 2  in float64.
 
     Coefficients are one table: a row for each output, with the intercept first if there is one. Rows of
-    zero weight take no part, whatever finite values they hold.
+    zero weight take no part, whatever finite values they hold. After `restart`, it fits the same data again with what
+    it has learnt of them.
     """
 
     def __init__(
@@ -59,12 +57,12 @@ class LinearFit:
         if scipy.sparse.issparse(X):
             X = canonical(scipy.sparse.csr_matrix(X, dtype=np.float64))
         elif isinstance(X, torch.Tensor):
-            X = X.to(device, torch.float64)
+            X = X.to(device)
         rows = None
         if weight is not None and not weight.all():
             rows = np.flatnonzero(weight)
             target, weight = target[rows], weight[rows]
-        self._intercept, self.penalty, self._warm = width > columns, penalty, bool(start[:, -columns:].any())
+        self._intercept = width > columns
         self._X, self._offsets = centred(Table(X, rows)) if self._intercept else (Table(X, rows), None)
         self._curvature = float(np.average(target, weights=weight)) if family is Poisson else LOGISTIC_CURVATURE
         as_row = lambda array: shared_tensor(np.ascontiguousarray(array)).to(device).unsqueeze(0)
@@ -72,18 +70,21 @@ class LinearFit:
         bias = Selection(0, (outputs, 1), (width, 1)) if self._intercept else None
         block = Block(Selection(width - columns, (outputs, columns), (width, 1)), bias)
         self._layer = Layer(block, as_matrix(self._X, outputs, device))
-        self._start = as_row(self._shifted(start, 1).ravel())[0]
-        ridge = torch.zeros_like(self._start)
-        block.weight.of(ridge).fill_(penalty.l2)
-        l1 = torch.zeros_like(ridge) if penalty.l1 else None
-        if l1 is not None:
-            block.weight.of(l1).fill_(penalty.l1)
-        self._engine = Objective([FitTerm(self._layer, self._family)], ridge, l1=l1)
-        self.solver = Solver()
-        self._tol: float | None = None
+        self._tol: float | None = None  # that the latest run stopped by
+        self._path, self._preconditioner = Path(), PreconditionerMemory()
+        self._begin(penalty, start)
 
-    def run(self, max_iter: int, tol: float | None) -> None:
-        """Hooks run in the caller's autograd mode, not in the fit's, so they may use autograd."""
+    def restart(self, penalty: Penalty, start: np.ndarray) -> None:
+        """Get ready for another run."""
+        old = self._engine
+        self._begin(penalty, start)
+        if (old.l1 is None) == (self._engine.l1 is None):
+            self._preconditioner.after_penalty(old.ridge, self._engine.ridge)
+        else:  # the other method builds other matrices
+            self._preconditioner = PreconditionerMemory()
+
+    def run(self, max_iter: int, tol: float | None, goal: Goal | None = None) -> None:
+        """With a `goal`, the run is a rough one. Hooks run in the caller's autograd mode, so they may use autograd."""
         inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
         def announce() -> None:
@@ -91,11 +92,39 @@ class LinearFit:
                 with torch.inference_mode(inference), torch.set_grad_enabled(grad):
                     self.solver.call_hooks()
 
-        minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
+        guess = self._path.guess(self.penalty, self._engine.l1) if max_iter else None
+        starts = [self._start] if guess is None else [self._start, guess]
+        run = Run(self.solver, max_iter, tol, goal, announce, self._preconditioner)
+        run.minimise(self._engine, starts, single := self._single_engine() if max_iter else None)
         if tol is not None and not self.solver.iterations and not self._warm:
-            tol = relative_bound(tol, self._point().grad.abs().max().item())
-            minimise(self._engine, self._start, self.solver, max_iter, tol, announce)
-        self._tol = tol
+            run.tol = relative_bound(tol, self._point().grad.abs().max().item())
+            run.minimise(self._engine, starts, single)
+        self._tol = run.tol
+        if self.solver.status is Status.CONVERGED:
+            self._path.add(self.penalty, self._x)
+
+    def _begin(self, penalty: Penalty, start: np.ndarray) -> None:
+        self.penalty, self._warm = penalty, bool(start[:, int(self._intercept) :].any())
+        self._start = torch.tensor(self._shifted(start, 1).ravel(), device=self._layer.matrix.device)
+        self._engine, self.solver = self._objective(self._family, self._start), Solver()
+        self._tol = None
+
+    def _objective(self, family: Family, like: Tensor) -> Objective:
+        penalised = torch.zeros_like(like)
+        self._layer.block.weight.of(penalised).fill_(1)
+        l1, l2 = self.penalty
+        return Objective([FitTerm(self._layer, family)], l2 * penalised, l1=l1 * penalised if l1 else None)
+
+    def _single_engine(self) -> Objective | None:
+        """The loss in float32, if X is. Only a smooth loss that surely has a minimum is approached that way."""
+        matrix, family, like = self._layer.matrix, self._family, self._start.float()
+        if not is_single(matrix) or self.penalty.l1 or product_eps(like):
+            return None
+        sizes = [self.penalty.l2, matrix.column_norms.max().item()]
+        if not all(1 / SINGLE_RANGE < size < SINGLE_RANGE for size in sizes):
+            return None
+        single = lambda part: part.float() if isinstance(part, Tensor) and part.is_floating_point() else part
+        return self._objective(type(family)(single(family.target), single(family.weight)), like)
 
     @property
     def reason(self) -> str:
@@ -107,7 +136,7 @@ class LinearFit:
 
         A softmax ignores their mean over the classes, and an L2 penalty is least where that is zero.
         """
-        table = self._point().x.cpu().numpy().reshape(self._layer.block.outputs, -1).copy()
+        table = self._x.cpu().numpy().reshape(self._layer.block.outputs, -1).copy()
         shiftable = table[:, : int(self._intercept)] if self.penalty.l1 else table
         shiftable -= shiftable.mean(0) if len(table) > 1 else 0.0
         return table
@@ -133,7 +162,8 @@ class LinearFit:
             with np.errstate(over="ignore", invalid="ignore"):
                 single = table.astype(np.float32)
                 x = torch.from_numpy(self._shifted(single.astype(np.float64), 1).ravel()).to(self._start.device)
-            loss = self._point().loss
+            point = self._point()
+            loss = point.loss if point.x.dtype is torch.float64 else self._engine.evaluate(self._x).loss
             if abs(self._engine.evaluate(x).loss - loss) <= SPOILT * max(abs(loss), 1.0):
                 return single
         return table
@@ -161,7 +191,7 @@ class LinearFit:
         if self._largest_margin() <= (LIKELY if early else CERTAIN):
             return False
         solver = Solver()
-        minimise(self._engine, torch.zeros_like(self._start), solver, SEPARATION_ITERATIONS, None, lambda: None)
+        Run(solver, SEPARATION_ITERATIONS).minimise(self._engine, [torch.zeros_like(self._start)])
         return has_no_minimum(solver)
 
     def _unheld_columns(self) -> np.ndarray:
@@ -182,10 +212,14 @@ class LinearFit:
 
     def _largest_margin(self) -> float:
         """How far any row's outputs are on the right side of its target, against any other class."""
-        z, target = self._layer.at(self._point().x), self._family.target
+        z, target = self._layer.at(self._x), self._family.target
         if isinstance(self._family, Softmax):
             return (z.gather(0, target) - z).max().item()
         return (z * (2 * target - 1) if isinstance(self._family, Binomial) else -z * (target == 0)).max().item()
+
+    @property
+    def _x(self) -> Tensor:
+        return self._point().x.double()
 
     def _point(self) -> Point:
         assert self.solver.method is not None

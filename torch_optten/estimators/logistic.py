@@ -21,7 +21,7 @@ from . import callbacks, export
 from .absent import with_absent_classes
 from .arguments import UNSET, check_arguments, only_if_in, sample_weights
 from .base import LinearEstimator, unchanged_on_error, warn
-from .glm import Penalty
+from .path import Penalty
 from .tensors import like, stand_in
 
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..matrices import cost
-from ..matrices.layouts import fastest
+from ..matrices.layouts import in_double
 from ..matrices.matrix import Matrix
 from ..matrices.sparse import Sparse, shared_tensor
+from ..matrices.widened import Widened
 from .table import Table
 
 # Up to this share of the rows, a copy of them is small beside X, and makes every pass several times shorter.
@@ -20,9 +21,12 @@ FEW_SPARSE_ROWS = 2 / 3
 
 
 def as_matrix(table: Table, outputs: int, device: torch.device) -> Matrix:
-    """In float64 on `device`. Leaving rows out takes no copy of X, unless that is cheap or their squares overflow."""
+    """For products in float64 on `device`.
+
+    Leaving rows out takes no copy of X, unless that is cheap or their squares overflow.
+    """
     X = table.X if table.is_sparse else _tensor(table.X)
-    layout = lambda X: Sparse(X, device) if table.is_sparse else fastest([X.to(device, torch.float64)], outputs)
+    layout = lambda X: Sparse(X, device) if table.is_sparse else in_double(X.to(device), outputs)
     if table.rows is None:
         return layout(X)
     if not _is_cheap_to_copy(X, len(table.rows), device):
@@ -33,40 +37,45 @@ def as_matrix(table: Table, outputs: int, device: torch.device) -> Matrix:
     return layout(table.take() if table.is_sparse else _gathered(X, table.rows, device))
 
 
+def is_single(matrix: Matrix) -> bool:
+    """Whether it holds float32, and so has products in that precision too."""
+    return isinstance(matrix.whole if isinstance(matrix, SomeRows) else matrix, Widened)
+
+
 class SomeRows(Matrix):
     """The rows of a matrix that an ascending index names. A product costs as much as one with the whole matrix."""
 
     def __init__(self, whole: Matrix, index: np.ndarray) -> None:
-        self._whole, self._on_host, self._index = whole, index, torch.from_numpy(index).to(whole.device)
+        self.whole, self._on_host, self._index = whole, index, torch.from_numpy(index).to(whole.device)
         self.n, self.d, self.device = len(index), whole.d, whole.device
 
     def forward(self, W: Tensor) -> Tensor:
-        return self._whole.forward(W).gather(1, self._index.expand(len(W), -1))
+        return self.whole.forward(W).gather(1, self._index.expand(len(W), -1))
 
     def backward(self, U: Tensor) -> Tensor:
-        return self._whole.backward(self._spread(U))
+        return self.whole.backward(self._spread(U))
 
     def backward_squared(self, U: Tensor) -> Tensor:
-        return self._whole.backward_squared(self._spread(U))
+        return self.whole.backward_squared(self._spread(U))
 
     def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
-        return self._whole.rows(self._index[index], scale, dtype)
+        return self.whole.rows(self._index[index], scale, dtype)
 
     def columns(self, rows: Tensor | slice, index: Tensor) -> Tensor:
         if not isinstance(rows, slice) or not len(wanted := self._on_host[rows]):
-            return self._whole.columns(self._index[rows], index)
+            return self.whole.columns(self._index[rows], index)
         first, last = int(wanted[0]), int(wanted[-1])  # given an index of rows, a layout would copy them whole
-        return self._whole.columns(slice(first, last + 1), index)[:, self._index[rows] - first]
+        return self.whole.columns(slice(first, last + 1), index)[:, self._index[rows] - first]
 
     def stored(self, index: Tensor) -> int | None:
         """With those of the other rows, which `sparse_columns` reads too."""
-        return self._whole.stored(index)
+        return self.whole.stored(index)
 
     def sparse_columns(self, index: Tensor) -> Any:
-        return self._whole.sparse_columns(index)[:, self._on_host]
+        return self.whole.sparse_columns(index)[:, self._on_host]
 
     def pass_cost(self, outputs: int) -> float:
-        return self._whole.pass_cost(outputs) + self.n * outputs * cost.GATHER
+        return self.whole.pass_cost(outputs) + self.n * outputs * cost.GATHER
 
     @cached_property
     def column_norms(self) -> Tensor:
@@ -75,24 +84,24 @@ class SomeRows(Matrix):
     @cached_property
     def leverage(self) -> Tensor:
         """Within the whole matrix. It only guides the sampling of rows."""
-        return self._whole.leverage[self._index]
+        return self.whole.leverage[self._index]
 
     def _spread(self, U: Tensor) -> Tensor:
-        return U.new_zeros(len(U), self._whole.n).scatter_(1, self._index.expand(len(U), -1), U)
+        return U.new_zeros(len(U), self.whole.n).scatter_(1, self._index.expand(len(U), -1), U)
 
 
 def _is_cheap_to_copy(X: Any, rows: int, device: torch.device) -> bool:
     """Whether the rows are few, or the fit would copy X anyway."""
     if not isinstance(X, Tensor):
         return rows <= FEW_SPARSE_ROWS * X.shape[0]
-    copied = X.dtype is not torch.float64 or X.device != device or X.numel() <= cost.SMALL
+    copied = X.device != device or X.numel() <= cost.SMALL
     return copied or rows <= FEW_DENSE_ROWS * len(X)
 
 
 def _gathered(X: Tensor, rows: np.ndarray, device: torch.device) -> Tensor:
-    """In blocks, so that a conversion makes no second copy."""
+    """In blocks, so that a move to another device makes no second copy."""
     index, step = torch.from_numpy(rows).to(X.device), max(1, cost.SMALL // X.shape[1])
-    out = torch.empty(len(rows), X.shape[1], dtype=torch.float64, device=device)
+    out = torch.empty(len(rows), X.shape[1], dtype=X.dtype, device=device)
     for start in range(0, len(rows), step):
         out[start : start + step] = X.index_select(0, index[start : start + step])
     return out

@@ -9,11 +9,12 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from ..matrices import cost
 from ..matrices.arrays import as_array
 
 
 class Table:
-    """Some `rows` of X, or all. X is an array, a CSR matrix, or a dense float64 tensor on an accelerator.
+    """Some `rows` of X, or all. X is an array, a CSR matrix, or a dense tensor on an accelerator.
 
     Rows are numbered among those that the table has. X is never modified.
     """
@@ -35,8 +36,7 @@ class Table:
 
     def of_columns(self, columns: np.ndarray) -> "Table":
         """A copy of these columns, in float64."""
-        part = self.take(columns=columns)
-        return Table(part if isinstance(part, Tensor) else part.astype(np.float64, copy=False))
+        return Table(_double(self.take(columns=columns)))
 
     def minus(self, offsets: np.ndarray) -> "Table":
         """A copy, with the offsets taken from every row."""
@@ -45,10 +45,13 @@ class Table:
         return Table(self.take() - self._beside(offsets))
 
     def times(self, W: np.ndarray) -> np.ndarray:
-        if self.rows is None:
-            return as_array(self.X @ self._beside(W))
-        with np.errstate(over="ignore", invalid="ignore"):  # in the other rows
-            return as_array(self.X @ self._beside(W))[self.rows]
+        """In float64. A float32 table is converted a block at a time."""
+        X, W, step = self.X, self._beside(W), max(1, cost.SMALL // max(1, self.shape[1]))
+        whole = self.is_sparse or X.dtype in (np.float64, torch.float64) or len(X) <= step
+        blocks = [X] if whole else (X[start : start + step] for start in range(0, len(X), step))
+        with np.errstate(over="ignore", invalid="ignore"):  # in the rows that are left out
+            z = np.concatenate([as_array(_double(block) @ W) for block in blocks])
+        return z if self.rows is None else z[self.rows]
 
     def transposed_times(self, z: np.ndarray) -> np.ndarray:
         return as_array(self._transposed @ self._beside(z))
@@ -64,6 +67,10 @@ class Table:
 
     def _beside(self, array: np.ndarray) -> Any:
         return torch.from_numpy(array).to(self.X.device) if isinstance(self.X, Tensor) else array
+
+
+def _double(X: Any) -> Any:
+    return X.double() if isinstance(X, Tensor) else X.astype(np.float64, copy=False)
 
 
 def _is_whole(rows: np.ndarray | slice) -> bool:

@@ -9,6 +9,7 @@ from . import cost
 from .dense import Compact, Dense, RunningSum, strided_rows
 from .matrix import Matrix
 from .sparse import Sparse, compressed, to_scipy
+from .widened import Widened
 
 # A GPU is fast on dense tables, and they stay there. Only a matrix as sparse as one of differences goes through SciPy.
 DENSEST_ON_DEVICE = 0.02
@@ -26,14 +27,28 @@ def fastest(parts: list[Tensor], outputs: int) -> Matrix:
     (n, d), dense = X.shape, X.layout is torch.strided
     if dense and RunningSum.describes(X):
         return RunningSum(X)
-    if dense and cost.worth_compressing(n, d, 0.0, outputs):
-        sample = strided_rows(X)
-        density = sample.count_nonzero().item() / sample.numel()
-        if cost.worth_compressing(n, d, density, outputs) and (X.is_cpu or density <= DENSEST_ON_DEVICE):
-            matrix = compressed(X)
-            if matrix is not None:
-                return Sparse(matrix, X.device)
+    if dense and (matrix := _compressed_if_faster(X, outputs)) is not None:
+        return Sparse(matrix, X.device)
     return Compact(X) if dense and cost.worth_transposing(n, d, outputs) else as_given([X], outputs)
+
+
+def in_double(X: Tensor, outputs: int) -> Matrix:
+    """The same for products in float64 with a dense X. One in float32 is converted only if it is small or sparse."""
+    if X.dtype is not torch.float32 or X.numel() <= cost.SMALL:
+        return fastest([X.double()], outputs)
+    matrix = _compressed_if_faster(X, outputs)
+    return Widened(X) if matrix is None else Sparse(matrix.astype("float64"), X.device)
+
+
+def _compressed_if_faster(X: Tensor, outputs: int) -> Any:
+    """A SciPy CSR matrix, or None."""
+    n, d = X.shape
+    if not cost.worth_compressing(n, d, 0.0, outputs):
+        return None
+    sample = strided_rows(X)
+    density = sample.count_nonzero().item() / sample.numel()
+    faster = cost.worth_compressing(n, d, density, outputs) and (X.is_cpu or density <= DENSEST_ON_DEVICE)
+    return compressed(X) if faster else None
 
 
 class Layouts:

@@ -52,6 +52,12 @@ class PreconditionerMemory:
     waste: float = 0.0  # work lost to its age
     spent: float = 0.0  # all the work
     sparse_cost: float = 0.0  # of factoring the assembled Hessian, once its pattern has been seen
+    drift: float = 0.0  # the logarithm of the most that the penalty has changed its curvature since it was built
+
+    def after_penalty(self, old: Tensor, new: Tensor) -> None:
+        """The loss is the same, but for the weights of its squares. The factor stays, and a verdict allows for that."""
+        ratios = torch.where(old == new, 1.0, new / old)
+        self.drift += ratios.log_().abs_().max().nan_to_num(math.inf).item()
 
     def describe(self) -> str:
         own = self.factor.parts[0].factor if self.factor and self.factor.parts else None
@@ -64,7 +70,7 @@ class Preconditioning:
         self, builder: Builder, memory: PreconditionerMemory, outputs: StructureOutputs | None, single: bool
     ) -> None:
         self.builder, self.memory, self._outputs = builder, memory, outputs
-        self._damping = DAMPING_SINGLE if single else DAMPING_DOUBLE
+        self.damping = DAMPING_SINGLE if single else DAMPING_DOUBLE
         self._latest: tuple[Request, DenseHessian] | None = None  # of a proximal step
         if memory.layout != builder.layout:
             vars(memory).update(vars(PreconditionerMemory(builder.layout)))
@@ -151,12 +157,12 @@ class Preconditioning:
         """Whether a matrix from x is close to the one here. One with far too much curvature would hide a direction."""
         if x is request.point.x or self._outputs is None or not self.builder.layout:
             return x is request.point.x
-        return self._outputs.drift(request.point, request.point.x - x) <= MOST_DRIFT
+        return self._outputs.drift(request.point, request.point.x - x) + self.memory.drift <= MOST_DRIFT
 
     def _rebuild(self, request: Request, details: list[Detail]) -> None:
         memory = self.memory
         memory.factor = self._first_factor(request, details)
-        memory.x, memory.loss, memory.waste = request.point.x, request.point.loss, 0.0
+        memory.x, memory.loss, memory.waste, memory.drift = request.point.x, request.point.loss, 0.0, 0.0
 
     def _first_factor(self, request: Request, details: list[Detail]) -> Factor | None:
         """That of the first detail that has one. The work so far has then paid for those that had none."""
@@ -170,18 +176,18 @@ class Preconditioning:
 
     def _factor(self, request: Request, hessian: Hessian | None) -> Factor | None:
         if hessian is None or isinstance(hessian, BlockHessian):
-            return hessian and block_factor(hessian, self._damping)
+            return hessian and block_factor(hessian, self.damping)
         device = request.point.x.device
         if not isinstance(hessian, DenseHessian):
             if (ordering := self._ordering(request, hessian, 1)) is None:
                 return None
             if not ordering.is_dense:
-                factor = damped_factor(hessian, ordering, self._damping)
+                factor = damped_factor(hessian, ordering, self.damping)
                 return None if factor is None else whole_factor(factor, torch.from_numpy(hessian.diagonal()).to(device))
             hessian = DenseHessian(torch.from_numpy(hessian.toarray()).to(device), DOUBLE_ROUNDING)
         ridge = torch.zeros_like(request.point.x) if self._outputs is None else self._outputs.ridge
         ridge = ridge if request.index is None else ridge[request.index]
-        return dense_factor(hessian, ridge.double(), max(self._damping, hessian.rounding))
+        return dense_factor(hessian, ridge.double(), max(self.damping, hessian.rounding))
 
     def _ordering(self, request: Request, matrix: Hessian, count: int) -> Ordering | None:
         """None if `count` factors cost too much, which for a sparse matrix shows only in its pattern."""
@@ -198,7 +204,7 @@ class Preconditioning:
         offer, known = offers.get(detail, Offer(0.0)), bool(self.builder.layout) or detail is Detail.PROBED
         trusted = detail is Detail.PROBED or (known and self._outputs is not None and self._outputs.closed_form)
         current = offer.whole and self.memory.x is request.point.x
-        damping = self._damping if known else 1.0
+        damping = self.damping if known else 1.0
         return Preconditioner(
             factor.solve, damping, factor.flat, trusted, offer.whole, current, _lifetime(offer), factor.diagonal
         )

@@ -95,7 +95,7 @@ class BoundedMethod(Method):
         if model.whole:
             pairs.forget_pairs()
         steps = ProximalSteps(oracle, constraints, point, model, index, pairs)
-        least = levels(oracle, point, self.sequence, model.whole, self.settings.tolerance_change)
+        least = levels(oracle, point, self.sequence, model.whole, self._least_gain())
         end, near = descend(oracle, point, pairs, steps.propose, least, model.lifetime if complete else 2, ENOUGH**2)
         near |= (
             self.learnt.ending.is_slow(gain := point.loss - end.loss)
@@ -104,6 +104,10 @@ class BoundedMethod(Method):
         )
         left_out = constraints.residual(end.x, end.grad).index_fill(0, index, 0.0)
         return end, near and not (model.is_matrix and bool(left_out.any()) and end is not point)
+
+    def _least_gain(self) -> float | None:
+        """That a proximal step is taken for, beyond rounding."""
+        return self.settings.tolerance_change
 
     def _on_face(self, oracle: ConstrainedOracle, reached: Outcome) -> Outcome:
         """The verdict at the point that this iteration has `reached`, and Newton's step from there."""

@@ -46,23 +46,29 @@ def take_shortcut(
     if sequence.k == 0 and (nearer := from_far_start(oracle, point)) is not None:
         return nearer
     if not state.ending.near:
-        taylor = oracle.expand(point)
-        metric, before = taylor.preconditioner(state.model.work), oracle.work
-        if metric.current:
-            state.pairs.forget_pairs()
-        outcome, near = _cheap_steps(
-            oracle, taylor, metric, state, levels(oracle, point, sequence, metric.whole, tolerance)
-        )
-        state.model.work = oracle.work - before
+        outcome = cheap_steps(oracle, point, state, sequence, tolerance)
         if outcome.point is not point:
-            slow = (
-                state.ending.is_slow(outcome.decrease) and metric.whole and metric.flat is not None and metric.flat.any
-            )
-            state.ending.count(oracle, outcome.point, near or slow)
             return outcome
     before, verdict = oracle.work, judge(oracle, point, state.model.work)
     state.model.M, state.model.work = 0.0, oracle.work - before
     return after_verdict(oracle, point, verdict, state.ending, sequence)
+
+
+def cheap_steps(
+    oracle: Oracle, point: Point, state: ShortcutState, sequence: Sequence, tolerance: float | None
+) -> Outcome:
+    """Those of one iteration. If they move the point, `state.ending` tells whether it is time for the verdict."""
+    taylor = oracle.expand(point)
+    metric, before = taylor.preconditioner(state.model.work), oracle.work
+    if metric.current:
+        state.pairs.forget_pairs()
+    least = levels(oracle, point, sequence, metric.whole, tolerance)
+    outcome, near = _cheap_steps(oracle, taylor, metric, state, least)
+    state.model.work = oracle.work - before
+    if outcome.point is not point:
+        slow = state.ending.is_slow(outcome.decrease) and metric.whole and metric.flat is not None and metric.flat.any
+        state.ending.count(oracle, outcome.point, near or slow)
+    return outcome
 
 
 def _cheap_steps(

@@ -1,0 +1,52 @@
+"""A large float32 table stays as it is, and its fit is as exact as that of its float64 copy."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from torch.profiler import ProfilerActivity, profile
+
+from tests.estimators.cases import assert_same_fit, families, ours
+from torch_optten.estimators import LogisticRegression
+
+RNG = np.random.default_rng(0)
+X = (RNG.normal(size=(7000, 80)) + 1).astype(np.float32)  # too large to be converted
+SCORES = X[:, :3] - 1 + RNG.gumbel(size=(7000, 3))
+TARGETS = {"binary": SCORES.argmax(1) > 0, "multinomial": SCORES.argmax(1), "poisson": RNG.poisson(np.exp(X[:, 0] / 2))}
+
+
+@families
+@pytest.mark.parametrize(
+    ("penalised", "weight"), [(True, None), (True, RNG.integers(0, 3, 7000)), (False, np.arange(7000) < 1000)]
+)
+def test_the_fit_is_that_of_the_float64_copy(family, penalised, weight):
+    single, double = (ours(family, penalised).fit(given, TARGETS[family], weight) for given in (X, X.astype(float)))
+    assert single.coef_.dtype == np.float32
+    assert_same_fit(single, double, 2e-7)
+
+
+@pytest.mark.parametrize("scales", [1e20, 1e-20, np.logspace(-6, 6, 80)], ids=["huge", "tiny", "mixed"])
+def test_columns_that_float32_cannot_work_with(scales):
+    raw, y = (X * scales).astype(np.float32), TARGETS["multinomial"]
+    raw[:, 1] = raw[:, 0] * np.float32(1.001)
+    single, double = (LogisticRegression().fit(given, y) for given in (raw, raw.astype(float)))
+    assert_allclose(single.predict_proba(raw.astype(float)), double.predict_proba(raw), atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"C": np.inf}, {"l1_ratio": 1, "C": 0.01}])
+def test_nothing_as_large_as_the_table_is_allocated(options):
+    tall, y = np.tile(X, (6, 1)), np.tile(TARGETS["binary"], 6)
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True, acc_events=True) as seen:
+        LogisticRegression(**options).fit(tall, y)
+    assert 0 < max(event.self_cpu_memory_usage for event in seen.events()) < tall.nbytes
+
+
+def test_autocast_changes_nothing():
+    with torch.autocast("cpu"):
+        inside = LogisticRegression().fit(X, TARGETS["multinomial"])
+    assert_same_fit(inside, LogisticRegression().fit(X, TARGETS["multinomial"]), 0)
+
+
+def test_a_missing_value_is_named():
+    with pytest.raises(ValueError, match="contains NaN"):
+        LogisticRegression().fit(np.where(X > 5, np.nan, X), TARGETS["multinomial"])
