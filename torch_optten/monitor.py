@@ -18,6 +18,7 @@ Self = TypeVar("Self", bound="_Monitor")
 TAGS = {  # of the record's fields
     "convergence/loss": "loss",
     "convergence/grad_norm": "grad_norm",
+    "convergence/duality_gap": "duality_gap",
     "method/beta": "beta",
     "method/schedule": "schedule",
     "method/M": "M",

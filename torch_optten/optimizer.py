@@ -11,6 +11,7 @@ from .engines.oracle import DEFAULT_MEMORY_BUDGET
 from .methods.base import Method
 from .methods.bounded.method import BoundedMethod
 from .methods.default.method import DefaultMethod
+from .methods.kinks.method import PrimalDualMethod
 from .methods.paper.optimal import OptimalMethod
 
 
@@ -42,7 +43,7 @@ class OptimalTensorOptimizer(ClosureOptimizer):
     """
 
     _name = "OptimalTensorOptimizer"
-    _methods = (DefaultMethod, OptimalMethod, BoundedMethod)
+    _methods = (DefaultMethod, OptimalMethod, BoundedMethod, PrimalDualMethod)
 
     def __init__(
         self,

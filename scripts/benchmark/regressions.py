@@ -13,6 +13,7 @@ import argparse
 import functools
 import json
 import math
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -127,9 +128,8 @@ def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
             regression = Regression(problem)
             for contest in [arguments.only] if arguments.only else ["optimizers", "estimators"]:
                 times = results.setdefault(contest, {})[name] = getattr(regression, contest)()
-                print(
-                    contest, name, ", ".join(f"{solver} {seconds:.3g}" for solver, seconds in times.items()), flush=True
-                )
+                every = ", ".join(f"{solver} {seconds:.3g}" for solver, seconds in times.items())
+                print(contest, name, every, file=sys.stderr, flush=True)
     for contest, table in results.items():
         print(f"\n| {contest} | ours, s | to its own stop | best peer, s | peer | ratio |\n|---|---|---|---|---|---|")
         print("\n".join(row(name, times) for name, times in table.items()))

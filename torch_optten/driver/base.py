@@ -19,6 +19,7 @@ from ..matrices.layouts import Layouts
 from ..methods.base import Method, Status
 from ..methods.bounded.method import BoundedMethod
 from ..methods.default.method import DefaultMethod
+from ..methods.kinks.method import PrimalDualMethod
 from ..ranks import Ranks
 from . import bounds, checkpoint, options
 from .accumulation import Accumulation
@@ -111,14 +112,14 @@ class ClosureOptimizer(torch.optim.Optimizer):
 
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
-            self._structure, self._kinks = selector.terms or self._structure, selector.kinks.others
+            self._structure, self._kinks = selector.terms or self._structure, selector.unhandled_kinks
             first = self.state.get(parameters.tensors[0], {})  # programs hold on to this one, which LBFGS updates
             self.state.clear()
             self.state.update(checkpoint.visible(solver, parameters))
             first.update(self.state[parameters.tensors[0]])
             self.state[parameters.tensors[0]] = first
 
-        kinds = (kind, BoundedMethod) if selector.may_constrain else (kind,)
+        kinds = (kind, BoundedMethod, PrimalDualMethod) if selector.may_constrain else (kind,)
         same = previous is not None and parameters.same_as(previous) and type(solver.method) in kinds
         memory, accumulation = self._engine_memory, self._accumulation
         step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, same)

@@ -1,5 +1,6 @@
 """What a run reports of itself."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -22,3 +23,4 @@ class Record:
     M: float = 0.0
     step_length: float = 0.0
     inner_iterations: int = 0  # T^k
+    duality_gap: float = math.inf  # of a loss with kinks

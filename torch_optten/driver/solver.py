@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
+from ..cones import KinkedOracle
 from ..constraints import Constraints
 from ..engines.checks import audit
 from ..engines.constrained import BoxOracle
 from ..engines.oracle import EngineOracle
 from ..methods.base import Iteration, Method, Settings, Status
 from ..methods.bounded.method import BoundedMethod
+from ..methods.kinks.method import PrimalDualMethod
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Phase, Point, norm
 from .record import Record
@@ -77,11 +79,15 @@ class Solver:
         point: Point,
         counted: bool = True,
         constraints: Constraints | None = None,
+        kinks: KinkedOracle | None = None,
     ) -> None:
-        """Begin a new sequence at `point`. With constraints, their own method takes the place of `kind`."""
+        """Begin a new sequence at `point`. With kinks or constraints, their own method takes the place of `kind`."""
         if counted and self.method is not None:
             self.restarts += 1
-        self.method = kind(settings, point) if constraints is None else BoundedMethod(settings, point, constraints)
+        if kinks is not None:
+            self.method = PrimalDualMethod(settings, point, kinks)
+        else:
+            self.method = kind(settings, point) if constraints is None else BoundedMethod(settings, point, constraints)
         self.preconditioner, self.next_audit, self.closing = PreconditionerMemory(), 0, None
 
     def test_again(self) -> None:
@@ -121,7 +127,7 @@ class Solver:
                     announce()
                 if method.status is Status.STALLED or (at_the_end and method.status is Status.CONVERGED):
                     _audit(oracle, method)
-                little += _changed_little(old.x_f, method.state.x_f, method.settings.tolerance_change)
+                little += method.changed_little(old.x_f)
                 if little > (LAST_STEPS if method.learnt and method.learnt.ending.near else 0):
                     _test_if_level(oracle, method, old.x_f)
                     return
@@ -133,7 +139,7 @@ class Solver:
         fields = {} if self.last is None else vars(self.last).copy()
         fields.update(self.counts.totals(), iteration=self.iterations, restarts=self.restarts, beta=state.beta)
         fields.update(loss=state.x_f.loss, grad_norm=self.method.stationarity(state.x_f).grad_norm)
-        fields.update(engine=oracle.engine.level.label)
+        fields.update(engine=oracle.engine.level.label, duality_gap=self.method.duality_gap)
         if iteration is not None:
             fields.update(kind=iteration.kind, schedule=iteration.schedule, M=iteration.M, step_length=step_length)
             fields.update(inner_iterations=iteration.inner_iterations)
@@ -189,10 +195,3 @@ def _test_if_level(oracle: EngineOracle, method: Method, old: Point) -> None:
         verdict = method.ended(oracle, "", "")
         if verdict.status is Status.CONVERGED:
             method.commit(oracle, verdict)
-
-
-def _changed_little(old: Point, new: Point, tolerance: float | None) -> bool:
-    """LBFGS's rule. It ends the step and claims nothing."""
-    if tolerance is None:
-        return False
-    return abs(new.loss - old.loss) < tolerance or (new.x - old.x).abs().max().item() <= tolerance

@@ -14,11 +14,13 @@ from torch import Tensor
 from ..capture.closure import ClosureRunner, Run
 from ..capture.memory import out_of_memory
 from ..capture.statistics import LaggingBuffers
-from ..constraints import same_constraints
+from ..constraints import Constraints, same_constraints
 from ..engines.checks import agrees, tolerance
+from ..engines.kinked import ConeOracle
 from ..engines.oracle import EngineOracle
 from ..engines.selection import EngineMemory, EngineSelector, Preferences
 from ..methods.base import Method, Settings, Status
+from ..methods.kinks.method import PrimalDualMethod
 from ..methods.rounding import LOSS_UNITS
 from ..protocol import EngineFailure, Level, Point
 from ..ranks import distributed
@@ -126,8 +128,13 @@ class Step:
         method = self.solver.method
         if method is None or method.status is Status.RUNNING or not self.same_parameters:
             return False
-        same = method.settings == self.settings and same_constraints(method.constraints, self.selector.constraints)
-        return same and _identical(method.state.x_f.x, x)
+        return method.settings == self.settings and self._same_constraints(method) and _identical(method.state.x_f.x, x)
+
+    def _same_constraints(self, method: Method) -> bool:
+        """To the method for kinks, an L1 penalty is a kink like any other."""
+        if isinstance(method, PrimalDualMethod):
+            return same_constraints(method.constraints, self.selector.box and Constraints(self.selector.box, None))
+        return same_constraints(method.constraints, self.selector.constraints)
 
     def _verdict_stands(self, x: Tensor, loss: float | None, grad: Tensor, recorded: bool = False) -> bool:
         """Nearly the same numbers do not show the same function: in float32, rounding can hide a small penalty.
@@ -136,7 +143,7 @@ class Step:
         """
         solver, closing = self.solver, self.solver.closing
         if closing is not None and self._ended_at(x):
-            self.idle = same_bits = closing.loss == loss and torch.equal(closing.grad, grad)
+            self.idle = same_bits = closing.loss == loss and _same_entries(closing.grad, grad)
             if recorded:
                 self.idle = self._same_function(same_bits, loss is not None and self._near(loss, closing.loss))
             solver.changing = not (self.idle and same_bits)
@@ -154,7 +161,7 @@ class Step:
     @property
     def _may_hide_changes(self) -> bool:
         """A change of the loss can hide at a kink, which is also where a run stalls."""
-        return self._method.status is Status.STALLED or bool(self.selector.kinks.others)
+        return self._method.status is Status.STALLED or self.selector.kinks.suspected
 
     def _near(self, loss: float, other: float) -> bool:
         return abs(loss - other) <= tolerance(self.runner.parameters.eps) * abs(loss)
@@ -167,7 +174,7 @@ class Step:
         if opening.skipped and opening.returned is None:
             return
         point = opening.point
-        _check_start(point, opening.reached)
+        _check_start(point, opening.reached, self.selector.kinks.exposed)
         self.accumulation.check(runner.parameters, grads, opening)
         if self._verdict_stands(point.x, point.loss, point.grad, recorded=True):
             runner.parameters.load_grad(point.grad)
@@ -191,7 +198,9 @@ class Step:
     def _descend(self, confirmed: Point, limit: int) -> None:
         """Iterate, and go on from the best point that the closure confirmed whenever an engine proves wrong."""
         for attempt in range(len(Level) + MAX_MISMATCHES + 1):
-            oracle, point = self.selector.choose(confirmed)
+            if (chosen := self.selector.choose(confirmed)) is None:
+                return None if attempt else _check_start(confirmed, True, False)
+            oracle, point = chosen
             self._check_engine(oracle)
             doubted = self._resume(oracle, point, fresh=attempt > 0)
             before = self.solver.iterations
@@ -204,15 +213,23 @@ class Step:
                 limit += self.solver.iterations - before  # those iterations were on another function
                 closing = self._after_wrong_tape(oracle, closing, confirmed)
             again = wrong_tape or isinstance(ending, EngineFailure)
-            again |= self._finds_clamps(ending)
+            again |= self._finds_clamps(ending) or self._stalled_on_a_norm()
             if again:
                 confirmed = self._reopen(oracle, closing or confirmed)
             elif closing is not None and self.solver.status is Status.RUNNING:
                 self.selector.keep(oracle, closing)
             if isinstance(ending, _Stop):
                 raise ending
-            if not again or self.runner.spare < 1 or not confirmed.finite:
+            if not again or self.runner.spare < 1 or not (confirmed.finite or self._on_kink(confirmed)):
                 return
+
+    def _on_kink(self, point: Point) -> bool:
+        return math.isfinite(point.loss) and self.selector.kinks.exposed
+
+    def _stalled_on_a_norm(self) -> bool:
+        if stalled := self.selector.kinks_wait and self.solver.status is Status.STALLED:
+            self.selector.stop_waiting()
+        return stalled
 
     def _finds_clamps(self, ending: object) -> bool:
         """A clamp that runs only when it is needed is not on the opening tape. Record the closure where it did run."""
@@ -232,7 +249,7 @@ class Step:
         self.selector.forget_layouts()
         if closing is None:
             return confirmed
-        if not closing.finite:
+        if not (closing.finite or (isinstance(oracle, ConeOracle) and self._on_kink(closing))):
             memory.demote(EngineFailure(Level.AUTOGRAD, "the tape leads outside the closure's domain"))
             return confirmed
         if memory.mismatches >= MAX_MISMATCHES:
@@ -274,7 +291,7 @@ class Step:
         except EngineFailure as failure:
             self._method.status = Status.RUNNING if out_of_memory(failure.__cause__) else self._method.status
             self.selector.raise_if_out_of_memory(failure)
-            self.memory.demote(failure)
+            self.selector.demote(failure)
             return failure
         except _Stop as stop:
             return stop
@@ -346,7 +363,8 @@ class Step:
         solver, method, settings, doubted = self.solver, self.solver.method, self.settings, False
         if method is None or fresh or not self._continues(oracle, method, point):
             counted = not fresh or bool(method and method.sequence.k)
-            solver.start(self.kind, settings, point, counted, self.selector.constraints)
+            kinks = oracle if isinstance(oracle, ConeOracle) else None
+            solver.start(self.kind, settings, point, counted, self.selector.constraints, kinks)
             self._method.sequence.certified &= not point.edited
         else:
             old = method.state.x_f
@@ -354,6 +372,8 @@ class Step:
                 method.settings, method.status = settings, Status.RUNNING
             # A state that was saved before its closing run is held against the engine's bits instead.
             unchanged = solver.closing is None and old.loss == point.loss and torch.equal(old.grad, point.grad)
+            if isinstance(method, PrimalDualMethod):  # the signature has shown that the function is the same
+                point, unchanged = old, True
             if doubted := method.status is not Status.RUNNING and not unchanged:
                 solver.test_again()
             method.state, solver.closing = method.state._replace(x_f=point), None
@@ -365,7 +385,10 @@ class Step:
         essence = lambda settings: dataclasses.replace(settings, tolerance_grad=None, tolerance_change=None)
         if essence(method.settings) != essence(self.settings):
             return False
-        if not same_constraints(method.constraints, self.selector.constraints):
+        if not self._same_constraints(method) or isinstance(method, PrimalDualMethod) != isinstance(oracle, ConeOracle):
+            return False
+        signed = method.memory.signature if isinstance(method, PrimalDualMethod) else None
+        if signed is not None and not self.runner.ranks.all(signed == self.selector.signature, point.x.device):
             return False
         if not self.same_parameters or (old.x.dtype, old.x.device) != (point.x.dtype, point.x.device):
             return False
@@ -402,11 +425,16 @@ def _identical(a: Tensor, b: Tensor) -> bool:
     return a.dtype is b.dtype and a.device == b.device and torch.equal(a, b)
 
 
+def _same_entries(a: Tensor, b: Tensor) -> bool:
+    """Autograd may give NaN on a kink."""
+    return torch.equal(a, b) or torch.equal(a.nan_to_num(), b.nan_to_num())
+
+
 def _same_loss(oracle: EngineOracle, a: Point, b: Point) -> bool:
     return abs(a.loss - b.loss) <= LOSS_UNITS * oracle.accuracy * abs(a.loss)
 
 
-def _check_start(point: Point, reached: bool) -> None:
+def _check_start(point: Point, reached: bool, may_be_kink: bool) -> None:
     if not math.isfinite(point.loss):
         raise ValueError(
             f"The loss is {point.loss} at the starting point. Check the data for missing values, and that the start "
@@ -417,7 +445,7 @@ def _check_start(point: Point, reached: bool) -> None:
             "The closure gave none of this optimizer's parameters a gradient. It must call backward() on a loss that "
             "depends on them, or return that loss; the parameters are unchanged."
         )
-    if not point.finite:
+    if not (point.finite or may_be_kink):
         raise ValueError(
             "The gradient is not finite at the starting point, though the loss is. Start where the loss is "
             "differentiable; the parameters are unchanged."

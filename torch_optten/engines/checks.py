@@ -8,6 +8,7 @@ from torch import Tensor
 from ..protocol import EngineFailure, Level, Point, dot, norm, probe_vector
 from ..structure.objective import Objective
 from .differences import Differences
+from .kinked import ConeOracle
 from .oracle import EngineOracle, Expansion
 
 JITTER = 1e-3  # relative change of x by which the sensitivity of the gradient is measured
@@ -36,9 +37,12 @@ def agrees(
     give it. Those sizes cost work, and are found only if the plain comparison fails. `rounding` is that of
     `other`, if it is coarser than the oracle's.
     """
+    accuracy = max(oracle.accuracy, rounding)
+    if isinstance(oracle, ConeOracle):  # on a kink, two gradients may both be right
+        apart = abs(own.loss - other.loss) / tolerance(accuracy)
+        return apart <= abs(own.loss) or apart <= (abs(own.loss) + oracle.terms_of_loss(own.x))
     if not (own.finite and other.finite):
         return False
-    accuracy = max(oracle.accuracy, rounding)
     unit = accuracy**DIGITS_KEPT if strict else tolerance(accuracy)
     error, loss_error = (own.grad - other.grad).abs_(), abs(own.loss - other.loss)
     scale = own.grad.abs()

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ..capture.memory import raise_if_out_of_memory
 from ..capture.recorder import Recorder
 from ..capture.signature import signature
 from ..capture.tape import Tape
+from ..cones import Unsolvable
 from ..constraints import Box, Constraints, same_constraints
 from ..hessian.summary import Summary
 from ..matrices.layouts import Layouts, as_given
@@ -22,11 +23,13 @@ from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, Phase, Point, failing_to
 from ..ranks import distributed
 from ..structure.discovery import Discovered, discover
-from ..structure.kinks import Kinks, find_kinks
+from ..structure.kinks.suspects import Kinks, find_kinks
 from ..structure.maps import LayOut
 from ..structure.objective import Objective, Source
 from .checks import agrees
+from .cone_selection import find_cones
 from .constrained import BoxOracle
+from .kinked import ConeOracle
 from .oracle import Engine, EngineOracle
 from .replay import replay_engine
 from .rerun import AutogradEngine, GradientEngine, StreamingEngine
@@ -49,6 +52,8 @@ class EngineMemory:
     mismatches: int = 0  # closing runs in a row that contradicted a tape
     device: str = ""  # where the work is done, if that is beside the data and not beside the parameters
     signature: str = ""  # of the tape that earned the verdict, if one was taken
+    unsolvable: tuple[str, str] = ("", "")  # the signature of a tape whose kinks could not be served, and why
+    stalled_on: str = ""  # the signature of one whose few norms were taken for smooth in vain
 
     def demote(self, failure: EngineFailure) -> None:
         self.level, self.reason = max(self.level, int(failure.level)), failure.reason
@@ -101,6 +106,8 @@ class EngineSelector:
         self._recorder: Recorder | None = None  # of a run that has not ended
         self._opened = False
         self._signature = ""
+        self._served = False  # the kinks have their own method
+        self.kinks_wait = False  # they will have, if the smooth method stalls
 
     @property
     def holds_memory(self) -> bool:
@@ -132,6 +139,27 @@ class EngineSelector:
         """Those of the latest recorded run. The weights of a penalty say nothing of a gradient that was edited."""
         l1 = self.kinks.l1 if self._memory.consistent else None
         return Constraints(self.box, l1) if self.may_constrain and (self.box or l1 is not None) else None
+
+    @property
+    def unhandled_kinks(self) -> tuple[str, ...]:
+        """In words."""
+        signature, reason = self._memory.unsolvable
+        if self._served:
+            return ()
+        if self.kinks.exposed and self._level is Level.STREAMING:
+            reason = "it takes no streamed batches, so memory_budget must hold them all"
+        elif not (reason and self.kinks.exposed and signature == self.signature):
+            reason = ""
+        return (f"The method for kinks cannot serve this loss: {reason}.",) * bool(reason) + self.kinks.others
+
+    def demote(self, failure: EngineFailure) -> None:
+        if isinstance(failure, Unsolvable):
+            self._memory.unsolvable = self.signature, failure.reason
+        else:
+            self._memory.demote(failure)
+
+    def stop_waiting(self) -> None:
+        self._memory.stalled_on = self.signature
 
     def open(self, x: Tensor, may_move: bool = True) -> Run:
         """Run the closure under the recorder. The run's point is that of all ranks, and lies within its clamps."""
@@ -230,8 +258,11 @@ class EngineSelector:
             self._memory.demote(EngineFailure(Level.FINITE_DIFFERENCES, "the closure writes .grad itself", False))
             self._runner.let_ddp_reduce = True
 
-    def choose(self, opening: Point) -> tuple[EngineOracle, Point]:
-        """The fastest oracle that reproduces the closure's `opening` point, and its own version of that point."""
+    def choose(self, opening: Point) -> tuple[EngineOracle, Point] | None:
+        """The fastest oracle that reproduces the closure's `opening` point, and its own version of that point.
+
+        None if the gradient there is not finite, and the method for kinks cannot serve.
+        """
         chosen = self._choose(opening)
         if self._preferences.lean:
             self.reason = f"this step ran out of memory, so {self._preferences.lean}"
@@ -242,13 +273,17 @@ class EngineSelector:
         if self._ranks.group is None:
             raise_if_out_of_memory(failure.__cause__)
 
-    def _choose(self, opening: Point) -> tuple[EngineOracle, Point]:
+    def _choose(self, opening: Point) -> tuple[EngineOracle, Point] | None:
         kept, closing = self._kept.oracle, self._kept.closing
         self._kept.clear()
         self.reused = (
             kept is not None and closing is not None and self._kept.key == self._key() and _same_bits(closing, opening)
-        )
+        ) and not isinstance(kept, ConeOracle)
         self.reused &= same_constraints(kept.constraints if isinstance(kept, BoxOracle) else None, self.constraints)
+        if (cones := self._cones(opening, kept if self._kept.key == self._key() else None)) is not None:
+            return cones
+        if not opening.finite:
+            return None
         if kept is not None and self.reused:
             self.reason, oracle = self._kept.reason, replace(kept)
             return oracle, oracle.evaluate(opening.x)
@@ -281,15 +316,57 @@ class EngineSelector:
             self._memory.tape_agrees &= not differs
         raise AssertionError("every failure rules out an engine")
 
+    def _cones(self, opening: Point, kept: EngineOracle | None) -> tuple[ConeOracle, Point] | None:
+        """The oracle for kinks, if there are any and it reproduces the closure's loss."""
+        memory, ranks, x, self._served, self.kinks_wait = self._memory, self._ranks, opening.x, False, False
+        whole = max(self._level, memory.level, self._preferences.level) == Level.LINEAR and not self._preferences.lean
+        if not (self.may_constrain and whole and memory.consistent) or ranks.all(not self.kinks.exposed, x.device):
+            return None
+        refused = ranks.all(memory.unsolvable[0] == self.signature, x.device)
+        if refused or not ranks.all(not self._runner.randomness.drawn, x.device):
+            return None
+        constraints = self.box and Constraints(self.box, None)
+        try:
+            if isinstance(kept, ConeOracle) and same_constraints(kept.constraints, constraints):
+                oracle: ConeOracle | None = kept
+            else:
+                oracle = self._cone_oracle(x, constraints, may_wait=opening.finite)
+            if oracle is None:
+                return None
+            point = Point.at(x, oracle.evaluate(x).loss, opening.grad.nan_to_num(0.0, 0.0, 0.0))
+            if not agrees(oracle, point, opening, rounding=self.rounding):
+                raise Unsolvable("the tape does not reproduce the closure")
+        except EngineFailure as failure:
+            self.raise_if_out_of_memory(failure)
+            self.demote(failure)
+            return None
+        self.terms, self.reason, self._served = oracle.model.terms, "", True
+        return oracle, point
+
+    def _cone_oracle(self, x: Tensor, constraints: Constraints | None, may_wait: bool) -> ConeOracle | None:
+        parameters, ranks, budget = self._parameters, self._ranks, self._preferences.memory_budget
+        with self._runner.randomness.preserved(), self._counts.profile(Phase.STRUCTURE):
+            found = find_cones(self._tape, parameters, x, self.box, ranks, budget)
+        if found is None:
+            return None
+        if may_wait and found.can_wait and not ranks.all(self._memory.stalled_on == self.signature, x.device):
+            self.kinks_wait = True
+            return None
+        general: dict[str, Any] = dict(eps=parameters.eps, accuracy=self._accuracy, convex=True, from_formulas=True)
+        general.update(ranks=ranks, memory_budget=budget, rounded=parameters.rounded)
+        own: dict[str, Any] = dict(model=found.model, hessian=found.hessian, closed_form=found.closed_form)
+        own.update(parameters=parameters, constraints=constraints, signature=self.signature)
+        return ConeOracle(found.loss, self._counts, **general, **own)
+
     def keep(self, oracle: EngineOracle, closing: Point) -> None:
         """The next step takes this engine over if the closure then gives these same bits. It is checked as ever."""
         if oracle.engine.level < Level.AUTOGRAD and self._ranks.group is None:
-            self._kept.oracle, self._kept.closing = replace(oracle), closing
+            self._kept.oracle, self._kept.closing = oracle if self._served else replace(oracle), closing
             self._kept.key, self._kept.reason = self._key(), self.reason
 
     def _key(self) -> tuple[object, ...]:
         memory, tensors = self._memory, tuple(map(id, self._parameters.tensors))
-        hidden = self.signature if self.kinks.others else ""  # at a kink, another function may give the same bits
+        hidden = self.signature if self.kinks.suspected else ""  # at a kink, another function may give the same bits
         return self._preferences, self._level, self._accuracy, memory.level, memory.closed_forms, tensors, hidden
 
     def precondition(self, oracle: EngineOracle, point: Point, memory: PreconditionerMemory) -> None:
@@ -298,7 +375,7 @@ class EngineSelector:
         A tape that cannot stand in for the closure may still be a good surrogate for its curvature. Not if the
         closure alters the gradient: it may be keeping the steps in a subspace, which a preconditioner would leave.
         """
-        if oracle.preconditioning is not None and oracle.preconditioning.memory is memory:
+        if isinstance(oracle, ConeOracle) or (oracle.preconditioning and oracle.preconditioning.memory is memory):
             return
         engine, runner, summary = oracle.engine, self._runner, Summary(self._preferences.memory_budget)
         source: Source = lambda point, visit: None

@@ -13,7 +13,7 @@ from ..hessian.summary import Summary
 from ..matrices.layouts import as_given
 from ..protocol import EngineFailure, Level, Point, failing_to
 from ..structure.discovery import discover
-from ..structure.kinks import Kinks, find_kinks
+from ..structure.kinks.suspects import Kinks, find_kinks
 from ..structure.maps import LayOut
 from ..structure.objective import Objective, Visit
 from .checks import tolerance

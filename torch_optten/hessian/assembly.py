@@ -23,8 +23,9 @@ ALWAYS_DENSE = 256  # up to this size, sparse bookkeeping costs more than a dens
 class Assembly:
     """Its costs add up over the batches of a loss. Terms that have no design give their diagonal only."""
 
-    def __init__(self, budget: float) -> None:
-        self.budget, self.size = budget, 0
+    def __init__(self, budget: float, floors: bool = True) -> None:
+        """With `floors`, a row that has no curvature gets some, as a preconditioner needs."""
+        self.budget, self.size, self.floors = budget, 0, floors
         self.cost, self.dense_entries, self.sparse_entries = 0.0, 0.0, 0.0
         self.exact = True  # every term has a design, and more than an averaged curvature
         self.dense_only = False  # patterns differ between ranks and batches, but dense matrices add up
@@ -55,34 +56,16 @@ class Assembly:
 
     def add_dense(self, objective: Objective, point: Point, H: Tensor) -> None:
         """Add one batch's Hessian to H. It is summed on the CPU."""
-        diagonal, blocks = self._blocks(objective, point)
-        total = H.cpu()
-        total.diagonal().add_(diagonal)
-        matrix = total.numpy()
-        for rows, columns, values in blocks:
-            values = values.toarray() if scipy.sparse.issparse(values) else values
-            matrix[_places(rows, columns)] += values
-            if rows is not columns:
-                matrix[_places(columns, rows)] += values.T
-        H.copy_(total)
+        H.copy_(add_entries(H.cpu(), *self.entries(objective, point)))
 
     def sparse(self, objective: Objective, point: Point) -> Csr:
-        diagonal, blocks = self._blocks(objective, point)
-        H = scipy.sparse.diags(diagonal.numpy(), format="csr")
-        for rows, columns, values in blocks:
-            block = scipy.sparse.csr_matrix(values)
-            if block.shape != H.shape:
-                ends = np.zeros(self.size + 1, block.indptr.dtype)
-                ends[rows + 1] = np.diff(block.indptr)
-                block = scipy.sparse.csr_matrix((block.data, columns[block.indices], ends.cumsum()), H.shape)
-            H = H + (block if rows is columns else block + block.T)
-        return H
+        return sparse_sum(*self.entries(objective, point))
 
-    def _blocks(self, objective: Objective, point: Point) -> tuple[Tensor, list[Entries]]:
-        diagonal, blocks = objective.base_diagonal(point), []
+    def entries(self, objective: Objective, point: Point) -> tuple[Tensor, list[Entries]]:
+        diagonal, blocks = objective.base_diagonal(point) if self.floors else objective.ridge.clone(), []
         for term, memo in objective.with_memos(point):
             with objective.guarded("the tape cannot be differentiated twice"):
-                curvature = term_curvature(term, memo)
+                curvature = term_curvature(term, memo) if self.floors else term.exact_curvature(memo)
             if (design := self._design(term)) is None:
                 term.layer.add_adjoint_squared(curvature.rows.diagonal, diagonal)
                 continue
@@ -103,6 +86,29 @@ class Assembly:
             except Unsupported:
                 self._designs[term] = None
         return self._designs[term]
+
+
+def add_entries(H: Tensor, diagonal: Tensor, blocks: list[Entries]) -> Tensor:
+    H.diagonal().add_(diagonal)
+    matrix = H.numpy()
+    for rows, columns, values in blocks:
+        values = values.toarray() if scipy.sparse.issparse(values) else values
+        matrix[_places(rows, columns)] += values
+        if rows is not columns:
+            matrix[_places(columns, rows)] += values.T
+    return H
+
+
+def sparse_sum(diagonal: Tensor, blocks: list[Entries]) -> Csr:
+    H = scipy.sparse.diags(diagonal.numpy(), format="csr")
+    for rows, columns, values in blocks:
+        block = scipy.sparse.csr_matrix(values)
+        if block.shape != H.shape:
+            ends = np.zeros(len(diagonal) + 1, block.indptr.dtype)
+            ends[rows + 1] = np.diff(block.indptr)
+            block = scipy.sparse.csr_matrix((block.data, columns[block.indices], ends.cumsum()), H.shape)
+        H = H + (block if rows is columns else block + block.T)
+    return H
 
 
 def _places(rows: np.ndarray, columns: np.ndarray) -> Any:

@@ -113,6 +113,10 @@ class Design:
             self.pieces.append(_sparse_piece(sum(sparse[1:], sparse[0]), limit))
         Budget(limit).check(sum(8 * p.matrix.n * p.matrix.d for p in self.pieces[1:] + self.pieces[:-1] if p.matrix))
 
+    @property
+    def is_layer(self) -> bool:
+        return len(self.pieces) == 1 and self.pieces[0].S is None
+
     def work(self, block_size: int, softmax: bool) -> tuple[float, float, float]:
         """The cost of `hessian`, and its dense and sparse entries, if the curvature couples so many entries."""
         coupled = 1 if softmax else block_size  # a softmax is a diagonal, and an outer product for each of its rows
@@ -138,14 +142,9 @@ class Design:
         return total + dense * 4 * cost.ELEMENTWISE, dense, sparse
 
     def hessian(self, curvature: Curvature) -> Iterator[Entries]:
-        diagonal, coupling, _ = curvature.rows
+        diagonal, coupling, shift_free = curvature.rows
         c = diagonal.cpu().double().reshape(-1).numpy()
-        if (
-            coupling is not None
-            and len(self.pieces) == 1
-            and self.pieces[0].S is None
-            and len(coupling) == self.pieces[0].K
-        ):
+        if coupling is not None and shift_free and self.is_layer and len(coupling) == self.pieces[0].K:
             yield self._own(self.pieces[0], curvature.rows, Detail.FULL)
             return
         roots = None if coupling is None else coupling.cpu().double().numpy()

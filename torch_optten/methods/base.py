@@ -99,6 +99,17 @@ class Method(abc.ABC):
         """The point with a gradient that vanishes at the minimum."""
         return point
 
+    @property
+    def duality_gap(self) -> float:
+        return math.inf
+
+    def changed_little(self, old: Point) -> bool:
+        """LBFGS's rule, from the `old` x_f. It ends the step and claims nothing."""
+        new, tolerance = self.state.x_f, self.settings.tolerance_change
+        if tolerance is None:
+            return False
+        return abs(new.loss - old.loss) < tolerance or (new.x - old.x).abs().max().item() <= tolerance
+
     @abc.abstractmethod
     def iterate(self, oracle: Oracle) -> Iteration: ...
 

@@ -3,17 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..capture.tape import Node
 from ..matrices.dense import add_at
 from .affine import AffineSlots
 from .families import Weight
-from .rules import argument
 
 PRODUCTS = ("mm", "mv", "bmm", "convolution")
-
-
-def is_absolute(node: Node) -> bool:
-    return node.name == "abs" or (node.name == "linalg_vector_norm" and argument(node, 1, "ord", 2) == 1)
 
 
 def l1_weights(affine: AffineSlots, slot: int, weight: Weight) -> Tensor | None:
@@ -21,15 +15,12 @@ def l1_weights(affine: AffineSlots, slot: int, weight: Weight) -> Tensor | None:
     node, x = affine.makers[slot], affine.x
     if node.name == "pow" and type(node.args[1]) in (int, float) and node.args[1] == 1:  # as in |w| ** p
         node = affine.makers.get(node.inputs[0], node)
-    if not is_absolute(node) or node.inputs[0] not in affine or affine.has_ancestor(node.inputs[0], PRODUCTS):
+    if node.name != "abs" or node.inputs[0] not in affine or affine.has_ancestor(node.inputs[0], PRODUCTS):
         return None
     form, offset = affine.form(node.inputs[0]), affine.offset(node.inputs[0])
     weights = torch.as_tensor(weight, dtype=torch.float64, device=x.device)
     if (offset is not None and bool(offset.any())) or not bool(((weights >= 0) & weights.isfinite()).all()):
         return None
-    if node.name != "abs" and weights.dim():
-        dims = [d % len(form.shape) for d in argument(node, 2, "dim") or range(len(form.shape))]
-        weights = weights.reshape([1 if d in dims else size for d, size in enumerate(form.shape)])
     coefs = [torch.as_tensor(part.coef, dtype=torch.float64, device=x.device).abs() for part in form.parts]
     overlapping = len(coefs) > 1 and bool((torch.stack(torch.broadcast_tensors(*coefs)).count_nonzero(0) > 1).any())
     if overlapping or any(part.source is not None for part in form.parts):

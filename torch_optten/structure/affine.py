@@ -1,15 +1,29 @@
 """Which tensors of a tape are affine in the parameters. Their forms are built only when asked for."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 
 import torch
 from torch import Tensor
 
 from ..capture.parameters import Parameters
 from ..capture.tape import Node, Slot, mapped
-from .aten import AtenTape
+from .aten import AtenTape, Spec
 from .forms import Budget, Form, Unsupported, source_form
 from .rules import RULES, Call, adds_constant, is_affine
+
+PIECEWISE_LINEAR = {
+    "abs",
+    "relu",
+    "clamp",
+    "clamp_min",
+    "clamp_max",
+    "maximum",
+    "minimum",
+    "amax",
+    "amin",
+    "max",
+    "min",
+}
 
 
 class Refused(Exception):
@@ -27,7 +41,7 @@ class AffineSlots:
         self.spans = {slot: span for slot, span in enumerate(parameters.spans) if self._is_real(slot)}
         self.makers = {slot: node for node in tape.nodes for slot in node.outputs}
         self.slots = set(self.spans)
-        self._refused = refused
+        self.refused = refused
         self._forms: dict[int, Form] = {}
         self._offsets: dict[int, Tensor | None] = dict.fromkeys(self.spans)
         for node in tape.nodes:
@@ -35,8 +49,23 @@ class AffineSlots:
 
     def add(self, node: Node) -> None:
         self.makers.update(dict.fromkeys(node.outputs, node))
-        if self.slots.issuperset(node.inputs) and is_affine(node) and self._refused.isdisjoint(node.outputs):
+        if self.slots.issuperset(node.inputs) and is_affine(node) and self.refused.isdisjoint(node.outputs):
             self.slots.update(filter(self._is_real, node.outputs))
+
+    def new_variable(self, shape: Sequence[int]) -> Slot:
+        """A slot for more entries at the end of x."""
+        slot, spec = len(self.tape.specs), Spec(torch.Size(shape), self.x.dtype)
+        self.tape.specs.append(spec)
+        self.spans[slot], self._offsets[slot] = slice(len(self.x), len(self.x) + spec.shape.numel()), None
+        self.slots.add(slot)
+        self.x, self._forms = torch.cat([self.x, self.x.new_zeros(spec.shape.numel())]), {}
+        return Slot(slot)
+
+    def drop_variables(self, size: int) -> None:
+        """Shorten x again. Nothing that is used may depend on its other entries."""
+        if size < len(self.x):
+            self.spans = {slot: span for slot, span in self.spans.items() if span.stop <= size}
+            self.x, self._forms = self.x[:size], {}
 
     def __contains__(self, item: object) -> bool:
         return (item.index if type(item) is Slot else item) in self.slots
@@ -84,6 +113,10 @@ class AffineSlots:
     def has_ancestor(self, slot: int, names: tuple[str, ...]) -> bool:
         """Whether one of these operations lies on the way to the slot."""
         return any(self.makers[made].name in names for made in self._ancestors(slot, self.spans))
+
+    def is_piecewise_linear(self, slot: int) -> bool:
+        makers = [self.makers.get(made) for made in self._ancestors(slot, self.slots)]
+        return all(node is not None and (is_affine(node) or node.name in PIECEWISE_LINEAR) for node in makers)
 
     def zeros(self, slot: int) -> Tensor:
         shape, dtype = self.tape.specs[slot]

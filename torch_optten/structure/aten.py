@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..capture.internals import DispatchMode, arguments
 from ..capture.tape import Node, Slot, Tape, mapped, tensors_in
+from .margins import EXPANSIONS, MEAN, NONE, reduced
 from .rules import RULES
 
 aten = torch.ops.aten
@@ -22,10 +23,11 @@ aten = torch.ops.aten
 LOSSES = {"mse_loss": 2, "huber_loss": 2, "smooth_l1_loss": 2, "soft_margin_loss": 2, "binary_cross_entropy": 3}
 LOSSES |= {"binary_cross_entropy_with_logits": 4}
 UNTAGGED_ENTRYWISE = {*LOSSES, "log_sigmoid_forward", "softplus", "rsub", "_to_copy", "masked_fill", "alias"}
+UNTAGGED_ENTRYWISE |= {"leaky_relu", "hardtanh", "threshold"}
 PICKS = {"nll_loss_forward", "nll_loss2d_forward", "trace"}  # linear, but only ever used to weight a loss
 COUPLING = {"_softmax", "_log_softmax", "logsumexp", "logcumsumexp", "linalg_vector_norm"}
+COUPLING |= {"amax", "amin", "max", "min", "topk"}
 SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
-NONE, MEAN = 0, 1  # torch's codes for reductions
 
 
 class Spec(NamedTuple):
@@ -150,9 +152,9 @@ class _Rewriter(DispatchMode):
                 each = call(aten.pow.Tensor_Scalar, call(aten.sub.Tensor, *args[:2]), 2)
             else:
                 each = self._record(func, (*padded[:at], NONE, *args[at + 1 :]), kwargs)
-            return (
-                each if reduction == NONE else call(aten.mean.default if reduction == MEAN else aten.sum.default, each)
-            )
+            return reduced(call, each, reduction)
+        if name in EXPANSIONS and (expanded := EXPANSIONS[name](call, *args, **kwargs)) is not None:
+            return expanded
         if name in ("addmm", "addmv", "_sparse_addmm"):
             result = call(aten.mv.default if name == "addmv" else aten.mm.default, *args[1:])
             alpha, beta = kwargs.get("alpha", 1), kwargs.get("beta", 1)

@@ -42,7 +42,7 @@ def discover(
         copy = AtenTape(list(rewritten.nodes), rewritten.roots, list(rewritten.specs))
         affine = AffineSlots(copy, parameters, x, budget, set(refused))
         try:
-            return _Builder(affine, parameters, lay_out, refused).objective(Split(affine, closed_forms), join)
+            return Builder(affine, parameters, lay_out, refused).objective(Split(affine, closed_forms), join)
         except Refused as refusal:
             if refusal.slot in affine.spans:
                 break
@@ -52,7 +52,7 @@ def discover(
     raise RuntimeError("too many of its affine maps cannot be built")
 
 
-class _Builder:
+class Builder:
     def __init__(self, affine: AffineSlots, parameters: Parameters, lay_out: LayOut, refused: dict[int, str]) -> None:
         self._affine, self._parameters, self._lay_out, self._refused = affine, parameters, lay_out, refused
         self._x, self._probed = affine.x, dict[int, Tensor]()

@@ -5,6 +5,7 @@ operation, a term begins: an atom if it has a closed form, and otherwise a piece
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -38,9 +39,11 @@ class Top:
 class Split:
     """The loss is  constant + <linear, x> + <ridge, x^2> / 2 + <l1, |x|> + the atoms + the tops."""
 
-    def __init__(self, affine: AffineSlots, closed_forms: bool) -> None:
-        self._affine, self._tape, x = affine, affine.tape, affine.x
-        self.constant, self.ridge = 0.0, torch.zeros_like(x)
+    def __init__(
+        self, affine: AffineSlots, closed_forms: bool, take: Callable[["Split", dict[int, Weight]], None] | None = None
+    ) -> None:
+        """`take` may remove some of the tensors at which terms begin, and may lengthen x."""
+        self._affine, self._tape, self.constant = affine, affine.tape, 0.0
         self.linear: Tensor | None = None
         self.l1: Tensor | None = None
         self._weights: dict[int, Weight] = {}
@@ -50,6 +53,9 @@ class Split:
             if not all(slot in affine for slot in node.outputs):
                 self._descend(node)
         roots = {slot: self._weights.pop(slot) for slot in sorted(self._weights) if slot not in affine}
+        if take is not None:
+            take(self, roots)
+        self.ridge = torch.zeros_like(x := affine.x)
         self.atoms, self.tops = self._terms(roots, closed_forms)
         for node in reversed(self._tape.nodes):
             for slot in node.outputs:
@@ -60,6 +66,13 @@ class Split:
             if slot in self._weights:
                 self.linear = torch.zeros_like(x) if self.linear is None else self.linear
                 self.linear[span].view(self._tape.specs[slot].shape).add_(self._weights[slot])
+
+    def add_linear(self, value: Slot | Tensor, weight: Weight) -> None:
+        """Add the weighted sum of an affine tensor, or of a constant."""
+        if isinstance(value, Tensor):
+            self.constant += (value * weight).sum(dtype=torch.float64).item()
+        else:
+            self._add(value.index, weight)
 
     def _add(self, slot: int, weight: Weight) -> None:
         self._weights[slot] = self._weights[slot] + weight if slot in self._weights else weight
@@ -127,12 +140,12 @@ class Split:
         atoms: dict[int, Atom] = {}
         sharing: dict[int, list[int]] = {}
         for slot, atom in found.items():
-            sharing.setdefault(self._base(atom.slot), []).append(slot)
+            sharing.setdefault(self.base(atom.slot), []).append(slot)
         for base, slots in sharing.items():
             merged: Atom | None = found[slots[0]]
             for slot in slots[1:]:
                 merged = merged and merged.plus(found[slot])
-            shared = any(top.is_entrywise and list(map(self._base, top.inputs)) == [base] for top in tops)
+            shared = any(top.is_entrywise and list(map(self.base, top.inputs)) == [base] for top in tops)
             apart = [found[slot] for slot in slots if found[slot].dims]
             if merged is not None and (merged.dims or not shared):
                 atoms[merged.slot] = merged
@@ -159,9 +172,9 @@ class Split:
         """
         whole = Tape(self._tape.nodes, [(slot, 1.0) for slot in roots])
         tape = whole.pruned(given=self._affine.slots)
-        bases = set(map(self._base, tape.needs()))
+        bases = set(map(self.base, tape.needs()))
         if len(bases) < len(tape.needs()):
-            kept = {slot for slot in self._affine.slots if slot in bases or self._base(slot) not in bases}
+            kept = {slot for slot in self._affine.slots if slot in bases or self.base(slot) not in bases}
             tape = whole.pruned(given=kept)
         return Top(roots, tape.nodes, sorted(tape.needs()))
 
@@ -170,7 +183,7 @@ class Split:
         groups: list[tuple[set[object], list[Top]]] = []
         for top in tops:
             keys: set[object] = {id(node) for node in top.nodes}
-            keys |= {frozenset(map(self._base, top.inputs))} if top.is_entrywise else set()
+            keys |= {frozenset(map(self.base, top.inputs))} if top.is_entrywise else set()
             touched = [group for group in groups if not keys.isdisjoint(group[0])]
             groups = [group for group in groups if keys.isdisjoint(group[0])]
             groups.append((keys.union(*[group[0] for group in touched]), [t for g in touched for t in g[1]] + [top]))
@@ -179,7 +192,7 @@ class Split:
             group[0] if len(group) == 1 else self._top(roots) for (_, group), roots in zip(groups, merged, strict=True)
         ]
 
-    def _base(self, slot: int) -> int:
+    def base(self, slot: int) -> int:
         """The slot from which this one follows entry by entry, by constant factors and shifts."""
         specs = self._tape.specs
         for _ in specs:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..capture.closure import Closure, ClosureRunner
+from ..capture.double import in_double, twins_of
 from ..capture.memory import raise_if_out_of_memory
 from ..capture.parameters import Parameters
 from ..capture.recorder import Recorder
@@ -24,7 +25,6 @@ from ..protocol import Counts, EngineFailure, Level, Point, Preconditioner, fail
 from ..ranks import Ranks
 from ..structure.discovery import discover
 from ..structure.objective import Objective, Visit
-from .double import in_double, twins_of
 from .operator import DOUBLE_EPS, Operator
 from .secants import Differenced, Secants
 from .solvers import SOLVE_WORK
@@ -108,7 +108,9 @@ class AtPoint:
         return oracle.expand(point).sure_preconditioner()
 
     def _choose(self, opening: Point) -> None:
-        oracle, point = self._chosen = self._selector.choose(opening)
+        chosen = self._selector.choose(opening)
+        assert chosen is not None  # the gradient is finite
+        oracle, point = self._chosen = chosen
         again = self._new_runner().run_everywhere(point.x).point  # with other random numbers
         if not agrees(oracle, point, again, rounding=self._selector.rounding):
             raise ValueError(RANDOM)

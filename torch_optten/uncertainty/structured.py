@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..hessian.assembly import Assembly
-from ..hessian.design import Entries
 from ..matrices import cost
 from ..protocol import Level, Point, Polynomial, Product
 from ..ranks import Ranks
@@ -60,7 +59,7 @@ class Structured(Operator):
 
     def assembled(self, products: int) -> Tensor | Csr | None:
         """Sparse matrices are not sent between ranks."""
-        size, plan, product_cost = len(self.x), _ExactAssembly(self.budget), [cost.CALLS]
+        size, plan, product_cost = len(self.x), Assembly(self.budget, floors=False), [cost.CALLS]
         plan.size, plan.dense_only = size, self.ranks.group is not None
 
         def count(objective: Objective, _: Point) -> None:
@@ -106,18 +105,6 @@ class Structured(Operator):
             return total.view(-1)
 
         return self.ranks.mean(local, math.prod(shape), self.x.device).view(shape)
-
-
-class _ExactAssembly(Assembly):
-    """Without the floors that a preconditioner's curvature has."""
-
-    def _blocks(self, objective: Objective, point: Point) -> tuple[Tensor, list[Entries]]:
-        blocks: list[Entries] = []
-        for term, memo in objective.with_memos(point):
-            design = self._design(term)
-            assert design is not None
-            blocks += design.hessian(term.exact_curvature(memo))
-        return objective.ridge.cpu(), blocks
 
 
 def _limits(objective: Objective, point: Point) -> Iterator[object]:

@@ -1,0 +1,227 @@
+"""The method for kinks. It is not the paper's; docs/kinks.md describes it.
+
+Its iterates lie inside the cones, and their loss need not fall. So x_f is the best point so far, and at the end the
+solution. Each outer iteration takes Newton's steps until the duality gap has fallen by a fixed factor.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ...cones import Kind, KinkedOracle, Unsolvable
+from ...constraints import Box, Constraints
+from ...protocol import Oracle, Point, dot
+from ..base import Iteration, Method, Settings, Status
+from ..paper.ahpe import AHPEState
+from ..rounding import LOSS_UNITS
+from .cone import Cone
+from .maximum import Hinge, Maximum, Positive
+from .norm import Lorentz, Norm
+from .step import EPS, Iterate, mean, newton_step
+
+CONES: dict[Kind, type[Cone]] = {
+    Kind.HINGE: Hinge,
+    Kind.MAX: Maximum,
+    Kind.NORM: Norm,
+    Kind.POSITIVE: Positive,
+    Kind.LORENTZ: Lorentz,
+}
+ACCURACY = 1e-9  # of the gap beside the loss, and of the dual residual beside its terms
+MARGIN = 10.0  # the docs promise so many times that, which does where rounding stops the steps sooner
+LAST_MOVE = 1e-3  # of a smooth term's inputs. Where there is no minimum, each Newton step moves some by about 1.
+FALL, MOST_STEPS = 30.0, 10  # an outer iteration ends when the gap has fallen so many times, or after so many steps
+LEAST_AIM = 0.25  # of the gap that is wanted. Each further digit costs the factor one of its own.
+MAX_IDLE = 3  # outer iterations in a row that may halve none of the errors
+NEARLY = 1e-6  # of the first gap. A run that stops above it, as one without a bound does, goes on by the smooth method.
+ROUNDING = (
+    "rounding errors stop the steps at a duality gap of {:.1g}, as they do when features are nearly collinear or of "
+    "very different sizes, or the fit is nearly exact. Centre and scale the features"
+)
+MOVING = (
+    "the loss is within the accuracy of its least value, but the predictions still move, as they do when the features "
+    "separate some of the targets perfectly. Add a penalty on all the parameters"
+)
+DONE = "the duality gap and the dual residual are within the accuracy"
+
+
+@dataclass
+class Interior:
+    """The whole state of the method. Its tensors are in float64."""
+
+    signature: str = ""  # of the loss
+    low: Tensor | None = None
+    high: Tensor | None = None
+    iterate: list[Tensor] = field(default_factory=list)  # x, and then the slacks and the multipliers of each block
+    start: list[Tensor] = field(default_factory=list)  # the first x
+    degree: float = 0.0
+    first_gap: float = 0.0
+    gap: float = math.inf
+    misfit: float = 0.0
+    caution: float = 0.0
+    least_errors: tuple[float, ...] = (math.inf,) * 3  # of the gap, the dual residual and the last move
+    idle: int = 0
+
+
+class PrimalDualMethod(Method):
+    memory: Interior
+    kind_of_memory = Interior
+
+    def __init__(self, settings: Settings, start: Point, oracle: KinkedOracle | None = None) -> None:
+        """Without an `oracle`, what it tells comes with a stored memory."""
+        super().__init__(settings, start)
+        self.sequence.certified = False
+        if oracle is not None:
+            sides = oracle.constraints.vectors()[:2] if oracle.constraints else (None, None)
+            self.memory = Interior(oracle.signature, *sides)
+        self._proposed = self.memory
+
+    @property
+    def constraints(self) -> Constraints | None:
+        low, high = self.memory.low, self.memory.high
+        return None if low is None or high is None else Constraints(Box(low, high), None)
+
+    @property
+    def duality_gap(self) -> float:
+        return self.memory.gap
+
+    def meets_tolerance_grad(self, oracle: Oracle) -> bool:
+        """The dual residual may vanish long before the gap does."""
+        return False
+
+    def changed_little(self, old: Point) -> bool:
+        tolerance = self.settings.tolerance_change
+        return tolerance is not None and self.memory.gap < tolerance
+
+    def is_level(self, oracle: Oracle, old: Point, new: Point) -> tuple[bool, bool]:
+        return False, False
+
+    def commit(self, oracle: Oracle, iteration: Iteration) -> None:
+        self.sequence.k += 1
+        self.state, self.memory = iteration.state, self._proposed
+        self.status, self.reason = iteration.status, iteration.reason
+
+    def iterate(self, oracle: Oracle) -> Iteration:
+        oracle, memory, best = cast(KinkedOracle, oracle), replace(self.memory), self.state.x_f
+        if memory.iterate:
+            first = self._restored(oracle)
+        else:
+            first, best = _start(oracle, best, memory)
+        at, dx, steps = _newton_steps(oracle, first, best.loss, memory)
+        x, loss, status, reason = _verdict(oracle, first, at, dx, memory)
+        end = oracle.lowered(x)
+        loss = loss if end.dtype is x.dtype and end.equal(x[: len(end)]) else oracle.evaluate(end).loss
+        # The solution has its exact zeros, so only a start that is as low stays.
+        at_start = best.x.equal(self.sequence.x0) or not bool(best.x.any())
+        if not (loss < best.loss or (status is Status.CONVERGED and not at_start)):
+            end, loss = best.x, best.loss
+        memory.iterate = [at.point.x, *(part for cone in at.cones for part in (cone.s, cone.u))]
+        memory.misfit, memory.caution, self._proposed = at.misfit, at.caution, memory
+        x_f = Point.at(end, loss, at.residual[: len(end)].to(end.dtype))
+        return Iteration(AHPEState(end, x_f), "interior", status, reason, inner_iterations=steps)
+
+    def _restored(self, oracle: KinkedOracle) -> Iterate:
+        x, *parts = (part.to(self.state.x.device) for part in self.memory.iterate)
+        triples = zip(oracle.rows, parts[::2], parts[1::2], strict=True)
+        cones = [CONES[kind](weight, s, u) for (kind, weight), s, u in triples]
+        return Iterate.at(oracle, oracle.smooth(x), cones, self.memory.misfit, self.memory.caution)
+
+
+def _start(oracle: KinkedOracle, given: Point, memory: Interior) -> tuple[Iterate, Point]:
+    """From the given point or the origin, whichever is lower. The first gap is a guess at how far the loss can fall."""
+    origin = oracle.evaluate(oracle.inside(torch.zeros_like(given.x))) if bool(given.x.any()) else given
+    if not oracle.closed_form:
+        oracle.check_convex(oracle.smooth(oracle.lifted(given.x)))
+    lower = origin if origin.loss < given.loss else given
+    edge = oracle.smooth(oracle.lifted(lower.x))
+    gap = max(abs(lower.loss), _kinked_part(oracle, edge.x)) or abs(given.loss) or 1.0
+    point = oracle.smooth(oracle.interior(edge.x, oracle.sizes(edge, None).nan_to_num_(0.0, 0.0, 0.0), gap))
+    if not point.finite:
+        raise Unsolvable("the gradient of its smooth terms is not finite at the start")
+    gap = max(gap, abs(point.loss - edge.loss) + _kinked_part(oracle, point.x))
+    blocks = [(CONES[kind], weight, z) for (kind, weight), z in zip(oracle.rows, oracle.values(point.x), strict=True)]
+    memory.degree, memory.first_gap = mean(oracle, sum(kind.degree(z) for kind, _, z in blocks)), gap
+    memory.start = [point.x]
+    cones = [kind.centred(weight, z, gap / memory.degree) for kind, weight, z in blocks]
+    return Iterate.at(oracle, point, cones), lower
+
+
+def _newton_steps(oracle: KinkedOracle, first: Iterate, loss: float, memory: Interior) -> tuple[Iterate, Tensor, int]:
+    """Their end, the last step at its full length, and their number."""
+    at, sizes = first, _sizes(oracle, first)
+    goal = _tolerance(loss, first, sizes, memory)
+    for steps in range(1, MOST_STEPS + 1):  # noqa: B007
+        (at, dx), before = newton_step(oracle, at, memory.degree, LEAST_AIM * goal, sizes), at
+        if at is before or at.gap <= max(first.gap / FALL, goal):
+            break
+    return at, dx, steps
+
+
+def _verdict(
+    oracle: KinkedOracle, first: Iterate, at: Iterate, dx: Tensor, memory: Interior
+) -> tuple[Tensor, float, Status, str]:
+    """The point to offer, and its loss. The `memory` learns the gap, and whether the run is still making progress."""
+    x, sizes, loss = at.point.x, _sizes(oracle, at), oracle.loss(at.point.x)
+    goal, memory.gap = (
+        _tolerance(loss, at, sizes, memory),
+        at.gap + _cost_of_residual(oracle, at, memory.start[0], sizes),
+    )
+    residual = (at.residual / sizes).nan_to_num_(0.0).abs_().max().item()
+    error, move = max(memory.gap / goal, residual / ACCURACY), math.inf
+    if error <= MARGIN:
+        move = oracle.move(at.point, dx)
+    errors = (memory.gap, residual, move)
+    progress = any(new < old / 2 for new, old in zip(errors, memory.least_errors, strict=True))
+    memory.idle, memory.least_errors = 0 if progress else memory.idle + 1, tuple(map(min, errors, memory.least_errors))
+    if error <= (MARGIN if memory.idle else 1) and move <= LAST_MOVE:
+        _confirm(oracle, at, loss, goal, sizes)
+        exact = oracle.zeroed(x, [cone.vanishing(old) for cone, old in zip(at.cones, first.cones, strict=True)])
+        if (exact_loss := loss if exact.equal(x) else oracle.loss(exact)) <= loss + goal:
+            return exact, exact_loss, Status.CONVERGED, DONE
+        return (x, loss, Status.CONVERGED, DONE) if memory.idle else (x, loss, Status.RUNNING, "")
+    if memory.idle < MAX_IDLE:
+        return x, loss, Status.RUNNING, ""
+    least_gap = memory.least_errors[0]
+    if not (oracle.closed_form and least_gap < NEARLY * memory.first_gap):
+        raise Unsolvable(f"its steps stopped at a duality gap of {least_gap:.1g}")
+    return x, loss, Status.STALLED, MOVING if error <= MARGIN else ROUNDING.format(least_gap)
+
+
+def _kinked_part(oracle: KinkedOracle, x: Tensor) -> float:
+    """Roughly. A candidate that a large constant masks out of a maximum does not count."""
+    total = 0.0
+    for (kind, weight), z in zip(oracle.rows, oracle.values(x), strict=True):
+        total += 0.0 if kind.is_constraint else dot(weight[0], z.amax(0).abs() if kind is Kind.MAX else z.norm(dim=0))
+    return mean(oracle, total)
+
+
+def _cost_of_residual(oracle: KinkedOracle, at: Iterate, start: Tensor, sizes: Tensor) -> float:
+    """What the dual residual adds to the gap. It is exact where there is curvature, and elsewhere what one more move
+    like all so far could gain. That shows a direction too weak for the factor, in which the steps only creep.
+    """
+    r, curvature, moved = at.residual, oracle.least_curvature, at.point.x - start.to(at.point.x.device)
+    curved = r.abs() < curvature * moved.abs()
+    flat = abs(dot(r.masked_fill(curved, 0.0), moved)) - LOSS_UNITS * EPS * dot(sizes, moved.abs())
+    return max(flat, 0.0) + dot(torch.where(curved, r / curvature, 0.0), r) / 2
+
+
+def _sizes(oracle: KinkedOracle, at: Iterate) -> Tensor:
+    return oracle.sizes(at.point, [cone.slope(cone.u) for cone in at.cones])
+
+
+def _tolerance(loss: float, at: Iterate, sizes: Tensor, memory: Interior) -> float:
+    """For the gap. A loss that tends to zero is known only to the rounding of its terms, or of the first ones."""
+    return max(ACCURACY * abs(loss), EPS * dot(sizes, at.point.x.abs()), EPS * memory.first_gap)
+
+
+def _confirm(oracle: KinkedOracle, at: Iterate, loss: float, goal: float, sizes: Tensor) -> None:
+    """The loss as it is written must lie within the gap of the Lagrangian, which is from the recognised kinks."""
+    parts = [cone.slope(cone.u) * z for cone, z in zip(at.cones, oracle.values(at.point.x), strict=True)]
+    lagrangian = at.point.loss + mean(oracle, sum(part.sum().item() for part in parts))
+    terms = abs(at.point.loss) + mean(oracle, sum(part.abs().sum().item() for part in parts))
+    terms += math.sqrt(mean(oracle, sum(part.numel() for part in parts))) * dot(sizes, at.point.x.abs())
+    if not abs(loss - lagrangian) <= MARGIN * goal + LOSS_UNITS * EPS * terms:
+        raise Unsolvable("the recognised kinks do not add up to the loss")
+    oracle.check_convex(at.point)

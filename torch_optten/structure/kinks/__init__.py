@@ -1,0 +1,1 @@
+"""From a tape to kinks: maxima and norms of affine maps."""
