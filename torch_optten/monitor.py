@@ -77,7 +77,7 @@ class TensorBoardMonitor(_Monitor):
             self._log_dir = os.fspath(log_dir_or_writer)
             if os.path.isfile(self._log_dir):
                 raise NotADirectoryError(f"{self._log_dir} is a file. TensorBoard logs need a folder.")
-            self._open = _needed("torch.utils.tensorboard", "tensorboard").SummaryWriter
+            self._open = needed("torch.utils.tensorboard", "tensorboard").SummaryWriter
         self._radius, self._latest = radius, 0
         super().__init__(opt)
 
@@ -112,7 +112,7 @@ class TensorBoardMonitor(_Monitor):
 
     def _discard_from(self, iteration: int) -> None:
         """After a resume, points that an interrupted run wrote beyond its checkpoint give way. So would any others."""
-        events = _needed("tensorboard.compat.proto.event_pb2", "tensorboard")
+        events = needed("tensorboard.compat.proto.event_pb2", "tensorboard")
         for _ in range(2):  # TensorBoard's Python loader ignores the first start that it sees in a folder
             start = events.Event(session_log=events.SessionLog(status=events.SessionLog.START))
             self._writer.file_writer.add_event(start, iteration)
@@ -129,7 +129,7 @@ class ProgressBar(_Monitor):
     """A tqdm bar of the outer iterations, with the loss and the gradient norm. Other keywords go to tqdm."""
 
     def __init__(self, opt: ClosureOptimizer | Solver, **tqdm_options: Any) -> None:
-        self._tqdm, self._options = _needed("tqdm.auto", "tqdm").tqdm, tqdm_options
+        self._tqdm, self._options = needed("tqdm.auto", "tqdm").tqdm, tqdm_options
         self._bar: Any = None
         super().__init__(opt)
 
@@ -148,8 +148,8 @@ class ProgressBar(_Monitor):
 
 def _holds_only_monitors(folder: str) -> bool:
     """Whether monitors wrote all its event files. An empty one may belong to a writer that is still open."""
-    loaders = _needed("tensorboard.backend.event_processing.event_file_loader", "tensorboard")
-    files = _needed("tensorboard.compat", "tensorboard").tf.io.gfile
+    loaders = needed("tensorboard.backend.event_processing.event_file_loader", "tensorboard")
+    files = needed("tensorboard.compat", "tensorboard").tf.io.gfile
 
     def is_ours(name: str) -> bool:
         events = loaders.RawEventFileLoader(f"{folder.rstrip('/')}/{os.path.basename(name)}").Load()
@@ -158,7 +158,7 @@ def _holds_only_monitors(folder: str) -> bool:
     return not files.exists(folder) or all(is_ours(name) for name in files.listdir(folder) if "tfevents" in name)
 
 
-def _needed(module: str, package: str) -> Any:
+def needed(module: str, package: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -16,6 +16,7 @@ from sklearn.utils import check_array
 from ..matrices.arrays import as_array
 
 UNSET = "deprecated"  # scikit-learn's default for an argument that it is retiring
+WARN = "warn"  # and for one whose default it is changing
 SOLVERS = "auto lbfgs liblinear newton-cd newton-cd-gram newton-cg newton-cholesky sag saga"
 
 
@@ -31,19 +32,37 @@ def _one_of(*words: str | None) -> Rule:
     return Rule("one of " + ", ".join(repr(word) for word in words if word != UNSET), lambda _: False, words)
 
 
+def _numbers(accepts: Callable[[np.ndarray], np.ndarray], or_count: bool) -> Callable[[Any], bool]:
+    """A test for a sequence of such numbers, or perhaps for how many there shall be."""
+
+    def test(value: Any) -> bool:
+        if isinstance(value, Integral):
+            return or_count and int(value) > 0
+        try:
+            array = np.asarray(value)
+        except ValueError:  # it is ragged
+            return False
+        return array.dtype.kind in "iuf" and array.ndim == 1 and len(array) > 0 and bool(accepts(array).all())
+
+    return test
+
+
 _FLAG = Rule("True or False", lambda v: isinstance(v, bool | np.bool_))
 _COUNT = Rule("an integer, 0 or more", lambda v: isinstance(v, Integral | np.bool_) and int(v) >= 0)
 _SIZE = Rule("a finite number, 0 or more", lambda v: isinstance(v, Real) and 0 <= float(v) < math.inf)
 _POSITIVE = Rule("a positive number", lambda v: isinstance(v, Real) and float(v) > 0, (UNSET,))
 RULES = {
     "alpha": _SIZE,
+    "alphas": Rule("a count, or finite numbers from 0", _numbers(lambda v: (v >= 0) & (v < math.inf), True)),
     "C": _POSITIVE,
+    "Cs": Rule("a count, or positive numbers", _numbers(lambda v: v > 0, True), (UNSET,)),
     "class_weight": Rule("a dict, 'balanced' or None", lambda v: isinstance(v, dict), ("balanced", None)),
     "device": Rule("a torch device, its name or None", lambda v: isinstance(v, str | torch.device), (None,)),
     "dual": _FLAG._replace(words=(UNSET,)),
     "fit_intercept": _FLAG,
     "intercept_scaling": _POSITIVE,
     "l1_ratio": Rule("a number from 0 to 1", lambda v: isinstance(v, Real) and 0 <= float(v) <= 1, (None,)),
+    "l1_ratios": Rule("numbers from 0 to 1", _numbers(lambda v: (v >= 0) & (v <= 1), False), (None, WARN)),
     "log_dir": Rule("a folder, a URL or None", lambda v: isinstance(v, str | os.PathLike), (None,)),
     "max_iter": _COUNT,
     "multi_class": _one_of("auto", "multinomial", "ovr", UNSET),
@@ -52,8 +71,11 @@ RULES = {
     "random_state": Rule(
         "a seed, a RandomState or None", lambda v: isinstance(v, Integral | np.random.RandomState), (None,)
     ),
+    "refit": _FLAG,
+    "scoring": Rule("the name of a scorer, a callable or None", lambda v: isinstance(v, str) or callable(v), (None,)),
     "solver": _one_of(*SOLVERS.split()),
     "tol": _SIZE._replace(words=(None,)),
+    "use_legacy_attributes": _FLAG._replace(words=(UNSET, WARN)),
     "verbose": _COUNT,
     "warm_start": _FLAG,
 }

@@ -1,4 +1,4 @@
-"""What the two estimators share: the steps of a fit, its warnings, the outputs X w + b, and pickling."""
+"""What the estimators share: the steps of a fit, its warnings, the outputs X w + b, and pickling."""
 
 import contextlib
 import inspect
@@ -15,6 +15,7 @@ from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from ..driver.solver import Solver
 from ..matrices.arrays import as_array
 from ..matrices.forks import one_thread_if_forked
 from ..methods.base import Status
@@ -144,10 +145,7 @@ class LinearEstimator(Covariance):
     def _run(self, fit: LinearFit, X: Any) -> bool:
         """False if a callback ended the fit."""
         with contextlib.ExitStack() as stack:
-            if self.verbose:
-                stack.enter_context(ProgressBar(fit.solver, desc=type(self).__name__))
-            if self.log_dir is not None:
-                stack.enter_context(TensorBoardMonitor(fit.solver, unused_folder(self.log_dir)))
+            self._watch(fit.solver, stack)
             try:
                 fit.run(self.max_iter, gradient_bound(self.tol, self.solver, fit.penalty.l1))
             except NotFinite:
@@ -156,6 +154,12 @@ class LinearEstimator(Covariance):
             except Stopped:
                 return False
         return True
+
+    def _watch(self, solver: Solver, stack: contextlib.ExitStack) -> None:
+        if self.verbose:
+            stack.enter_context(ProgressBar(solver, desc=type(self).__name__))
+        if self.log_dir is not None:
+            stack.enter_context(TensorBoardMonitor(solver, unused_folder(self.log_dir)))
 
     def _warn_of(self, fit: LinearFit, has_minimum: bool, least: bool) -> None:
         status = fit.solver.status

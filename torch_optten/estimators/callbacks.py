@@ -41,6 +41,10 @@ def routed(estimator: Any, weight: Any, params: dict[str, Any]) -> tuple[Any, An
             f"fit got the unexpected arguments {sorted(params)}. Passing them on to callbacks needs scikit-learn 1.10 "
             "or later, and sklearn.set_config(enable_metadata_routing=True)."
         )
+    return unrouted(weight)
+
+
+def unrouted(weight: Any) -> tuple[Any, Any]:
     metadata = None if weight is None else {"sample_weight": weight}
     return metadata, metadata
 

@@ -11,17 +11,14 @@ import torch
 from sklearn import linear_model
 from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets
 
 from ..driver.solver import Solver
 from ..matrices.arrays import as_array
 from ..matrices.forks import one_thread_if_forked
-from ..structure.families import Binomial, Family, Softmax
 from . import callbacks, export
-from .absent import with_absent_classes
 from .arguments import UNSET, check_arguments, only_if_in, sample_weights
 from .base import LinearEstimator, unchanged_on_error, warn
-from .path import Penalty
+from .classes import Targets, encoded
 from .tensors import like, stand_in
 
 
@@ -78,38 +75,43 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
         alpha is 1 / C. `params` go to callbacks.
         """
         check_arguments(self)
-        (alpha, l1_ratio), metadata = self._penalty(), callbacks.routed(self, sample_weight, params)
+        penalty, metadata = self._penalty(), callbacks.routed(self, sample_weight, params)
         with unchanged_on_error(self), one_thread_if_forked():
             table, labels, device = self._validated(X, y)
-            classes, codes = _encoded(labels)
+            classes, codes = encoded(labels)
             weight = self._weights(classes, codes, sample_weights(sample_weight, len(codes)))
-            mass = np.bincount(codes, weight, len(classes))
-            self._check_classes(classes, mass)
+            targets = Targets(codes, weight, len(classes), self.fit_intercept)
+            self._check_classes(classes, targets.mass)
             # At the classes' own odds the curvature is low and Newton's steps overshoot, so start from zero.
-            start = self._start(np.zeros(1 if len(classes) == 2 else len(classes)), table.shape[1])
-            present, dtype = (mass > 0) | (not self.fit_intercept), stand_in(table).dtype
+            start = self._start(np.zeros(targets.outputs), table.shape[1])
             self.classes_ = like(y, classes)
-            if present.sum() == 1:  # nothing is left to fit
-                self._check_finite(table)
-                alone = np.zeros((1, table.shape[1]), dtype), np.zeros(1, dtype)
-                with callbacks.reporting(self, Solver(), table, labels, metadata, dict):
-                    self.__dict__.update(_attributes(X, *with_absent_classes(*alone, present, 0.0), 0))
-                return self
-            family: type[Family] = Binomial if len(classes) == 2 else Softmax
-            if not present.all():
-                codes, start = (present.cumsum() - 1)[codes], start[present]
-            target, penalty = codes * 1.0 if family is Binomial else codes, Penalty.mixed(alpha / mass.sum(), l1_ratio)
-            fit = self._problem(table, family, target, weight, penalty, start, device)
-
-            def attributes(coef: np.ndarray, intercept: np.ndarray) -> dict[str, Any]:
-                if not present.all():
-                    coef, intercept = with_absent_classes(coef, intercept, present, min(fit.least_top_output(), 0.0))
-                return _attributes(X, coef, intercept, fit.solver.iterations)
-
-            so_far = lambda: attributes(*self._split(fit.rounded(fit.table(), dtype)))
-            with callbacks.reporting(self, fit.solver, table, labels, metadata, so_far):
-                self.__dict__.update(attributes(*self._solve(fit, table, has_minimum=alpha > 0)))
+            self._fit(X, table, labels, targets, penalty, start, device, metadata)
         return self
+
+    def _fit(
+        self,
+        given: Any,
+        X: Any,
+        y: np.ndarray,
+        targets: Targets,
+        penalty: tuple[float, float],
+        start: np.ndarray,
+        device: torch.device,
+        metadata: tuple[Any, Any],
+    ) -> None:
+        """Set the coefficients for this alpha and l1_ratio. X and y are validated, and `given` is the user's X."""
+        dtype = stand_in(X).dtype
+        if targets.is_trivial:
+            self._check_finite(X)
+            with callbacks.reporting(self, Solver(), X, y, metadata, dict):
+                self.__dict__.update(_attributes(given, *targets.trivial_model(X.shape[1], dtype), 0))
+            return
+        start = targets.fitted_part(start)
+        fit = self._problem(X, targets.family, targets.values, targets.weight, targets.penalty(*penalty), start, device)
+        attributes = lambda found: _attributes(given, *targets.model(fit, *found), fit.solver.iterations)
+        so_far = lambda: attributes(self._split(fit.rounded(fit.table(), dtype)))
+        with callbacks.reporting(self, fit.solver, X, y, metadata, so_far):
+            self.__dict__.update(attributes(self._solve(fit, X, has_minimum=penalty[0] > 0)))
 
     def decision_function(self, X: Any) -> Any:
         """The log-odds of the second class, or one score for each class."""
@@ -215,12 +217,3 @@ def _attributes(X: Any, coef: np.ndarray, intercept: np.ndarray, iterations: int
         "intercept_": like(X, intercept),
         "n_iter_": like(X, np.array([iterations], np.int32)),
     }
-
-
-def _encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The classes, and each row's position among them. Small integers need no sort."""
-    if y.dtype.kind in "biu" and y.min() >= 0 and y.max() < len(y) // 2:
-        seen = np.bincount(values := y.astype(np.int64)) > 0
-        return np.flatnonzero(seen).astype(y.dtype), (seen.cumsum() - 1)[values]
-    check_classification_targets(y)
-    return np.unique(y, return_inverse=True)

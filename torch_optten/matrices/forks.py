@@ -23,10 +23,18 @@ _IMPORTED_BY = os.getpid()
 def one_thread_if_forked() -> Iterator[None]:
     """Torch runs on one thread inside, if this is the thread that a fork has copied. Other threads are not affected."""
     copied = _is_forked(os.getpid()) and threading.current_thread() is threading.main_thread()
-    if not copied or (threads := torch.get_num_threads()) == 1:
+    with own_threads(1, torch.get_num_threads()) if copied else contextlib.nullcontext():
+        yield
+
+
+@contextlib.contextmanager
+def own_threads(count: int, threads: int) -> Iterator[None]:
+    """Inside, this thread gives torch `count` threads in place of the usual `threads`."""
+    if count == threads == torch.get_num_threads():
         yield
         return
-    torch.set_num_threads(1)
+    torch.get_num_threads()  # a new thread's first call would put the usual count back
+    torch.set_num_threads(count)
     try:
         # That call set this thread's count, and also the count that new threads begin with. This restores the latter.
         other = threading.Thread(target=torch.set_num_threads, args=(threads,))
