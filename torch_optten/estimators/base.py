@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..driver.solver import Solver
 from ..matrices.arrays import as_array
+from ..matrices.fingerprint import fingerprint
 from ..matrices.forks import one_thread_if_forked
 from ..methods.base import Status
 from ..monitor import ProgressBar, TensorBoardMonitor
@@ -25,6 +26,7 @@ from .callbacks import Stopped
 from .covariance import Covariance
 from .folders import unused_folder
 from .glm import LinearFit
+from .kept import Kept, held
 from .minimise import NotFinite, has_no_minimum
 from .path import Penalty
 from .tensors import fitting_device, placed, stand_in
@@ -32,6 +34,7 @@ from .tolerance import gradient_bound
 
 FORMAT_VERSION = 2  # of a pickled estimator
 _FORMAT_KEY = "_torch_optten_format"
+_KEPT_KEY = "_kept"  # it only makes the next fit faster, so no pickle or copy has it
 FLOATS = [np.float64, np.float32]
 COARSE_OUTPUTS = 1e-2  # a rounding error in X w + b that changes a predicted odds or count by 1%
 
@@ -108,7 +111,18 @@ class LinearEstimator(Covariance):
     ) -> LinearFit:
         if weight is not None and not weight.all():  # the first gradient need not show a NaN in such a row
             self._check_finite(X)
-        return LinearFit(X, family, y, weight, penalty, start, device)
+        kept = vars(self).pop(_KEPT_KEY, None)
+        if not self.warm_start:
+            return LinearFit(X, family, y, weight, penalty, start, device)
+        marks = fingerprint(X), fingerprint(family, y, weight, start.shape, device)
+        if kept is not None and kept.serves(X, *marks):
+            kept.fit.restart(penalty, start)
+        else:
+            del kept  # before its successor takes memory
+            X, weight = held(X), None if weight is None else weight.copy()
+            kept = Kept(LinearFit(X, family, y.copy(), weight, penalty, start, device), X, *marks)
+        self.__dict__[_KEPT_KEY] = kept
+        return kept.fit
 
     def _coefficients(self) -> tuple[Any, np.ndarray]:
         """`coef_` and `intercept_` on the host, in whatever form they were set. A sparse `coef_` stays sparse."""
@@ -181,7 +195,9 @@ class LinearEstimator(Covariance):
         return table, np.zeros(len(table), dtype=table.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), _FORMAT_KEY: FORMAT_VERSION}  # type: ignore[misc, dict-item]
+        state = {**super().__getstate__(), _FORMAT_KEY: FORMAT_VERSION}  # type: ignore[misc, dict-item]
+        state.pop(_KEPT_KEY, None)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)

@@ -56,9 +56,10 @@ class Run:
             elif self.goal is not None and solver.status is Status.CONVERGED:
                 return
             else:
-                first = oracle.evaluate(self._method.state.x_f.x.double())
+                rough = self._method.state.x_f
+                first = oracle.evaluate(rough.x.double())
                 if self._method.reason == NEAR and self.tol is None:
-                    first, near = refined(oracle, first, fast, self._method.learnt.pairs)
+                    first, near = refined(oracle, first, fast, rough, self._method.learnt.pairs)
             if not first.finite:
                 raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
             method = self._start(oracle, first, self.goal)

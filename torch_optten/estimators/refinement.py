@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..engines.oracle import EngineOracle
 from ..methods.rounding import loss_noise
-from ..protocol import Point, dot
+from ..protocol import Point, Product, dot
 from ..subproblem.limited_memory import Pairs
 
 MAX_STEPS = 5  # two or three are usual
@@ -20,11 +20,17 @@ FORCING = 1e-6  # the share of its gain that a solve may leave. Where float32 en
 LEFT = 1e-3  # of the loss's rounding is left to gain, since the verdict also asks about rows with little curvature
 
 
-def refined(exact: EngineOracle, point: Point, fast: EngineOracle, pairs: Pairs) -> tuple[Point, bool]:
-    """A point that is no higher, and whether it is ready for the verdict. `fast` has the same loss in float32."""
+def refined(exact: EngineOracle, point: Point, fast: EngineOracle, rough: Point, pairs: Pairs) -> tuple[Point, bool]:
+    """A point that is no higher, and whether it is ready for the verdict.
+
+    `fast` has the same loss in float32, and `rough` is its version of the point. The Hessian there serves every step.
+    The preconditioner is the one that the verdict will ask for, since it is built faster in float32.
+    """
+    taylor = fast.expand(rough)
+    below, capacity = taylor.sure_preconditioner().solve, fast.max_pairs(rough.x)
     for _ in range(MAX_STEPS):
         noise = loss_noise(exact, point)
-        step, left = _newton_step(fast, point, pairs, LEFT * noise)
+        step, left = _newton_step(taylor.hvp, point.grad.float(), below, pairs, capacity, LEFT * noise)
         end = exact.evaluate(point.x + step)
         if not (end.finite and end.loss <= point.loss + noise):
             break
@@ -34,18 +40,15 @@ def refined(exact: EngineOracle, point: Point, fast: EngineOracle, pairs: Pairs)
     return point, False
 
 
-def _newton_step(fast: EngineOracle, point: Point, pairs: Pairs, least: float) -> tuple[Tensor, float]:
-    """And the gain that it leaves. L-BFGS with exact steps is conjugate gradients, but one solve teaches the next.
-
-    The preconditioner is the one that the verdict will ask for, since it is built faster in float32.
-    """
-    taylor = fast.expand(fast.evaluate(point.x.float()))
-    below, residual = taylor.sure_preconditioner().solve, point.grad.float()
+def _newton_step(
+    hvp: Product, residual: Tensor, below: Product | None, pairs: Pairs, capacity: int, least: float
+) -> tuple[Tensor, float]:
+    """And the gain that it leaves. L-BFGS with exact steps is conjugate gradients, but one solve teaches the next."""
     step, gained, gain = torch.zeros_like(residual), 0.0, math.inf
     for _ in range(MAX_PRODUCTS):
         direction = pairs.solver(below)(residual)
-        image, slope = taylor.hvp(direction), dot(direction, residual)
-        if not pairs.add_pair(direction, image, fast.max_pairs(step)):
+        image, slope = hvp(direction), dot(direction, residual)
+        if not pairs.add_pair(direction, image, capacity):
             break
         length = slope / dot(direction, image)
         step.sub_(direction, alpha=length)

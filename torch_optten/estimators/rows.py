@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..matrices import cost
+from ..matrices.arrays import as_tensor
 from ..matrices.layouts import in_double
 from ..matrices.matrix import Matrix
-from ..matrices.sparse import Sparse, shared_tensor
+from ..matrices.sparse import Sparse
 from ..matrices.widened import Widened
 from .table import Table
 
@@ -25,7 +26,7 @@ def as_matrix(table: Table, outputs: int, device: torch.device) -> Matrix:
 
     Leaving rows out takes no copy of X, unless that is cheap or their squares overflow.
     """
-    X = table.X if table.is_sparse else _tensor(table.X)
+    X = as_tensor(table.X) if isinstance(table.X, np.ndarray) else table.X
     layout = lambda X: Sparse(X, device) if table.is_sparse else in_double(X.to(device), outputs)
     if table.rows is None:
         return layout(X)
@@ -105,11 +106,3 @@ def _gathered(X: Tensor, rows: np.ndarray, device: torch.device) -> Tensor:
     for start in range(0, len(rows), step):
         out[start : start + step] = X.index_select(0, index[start : start + step])
     return out
-
-
-def _tensor(X: np.ndarray | Tensor) -> Tensor:
-    if isinstance(X, Tensor):
-        return X
-    if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
-        X = np.ascontiguousarray(X)
-    return shared_tensor(X)

@@ -1,10 +1,11 @@
-"""Tensors as NumPy and SciPy see them."""
+"""Tensors as NumPy and SciPy see them, and back."""
 
 from typing import Any
 
+import numpy as np
 import torch
 
-from .sparse import to_scipy
+from .sparse import shared_tensor, to_scipy
 
 
 def as_array(data: Any) -> Any:
@@ -15,3 +16,10 @@ def as_array(data: Any) -> Any:
     if data.dtype in (torch.float16, torch.bfloat16):
         data = data.float()
     return data.numpy(force=True) if data.layout is torch.strided else to_scipy(data)
+
+
+def as_tensor(array: np.ndarray) -> torch.Tensor:
+    """On the array's memory, unless torch cannot describe its strides."""
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = np.ascontiguousarray(array)
+    return shared_tensor(array)
