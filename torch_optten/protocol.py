@@ -176,7 +176,7 @@ class Preconditioner(NamedTuple):
     flat: Flat | None = None
     trusted: bool = False  # it is built from the loss's true curvature, so no direction is badly scaled under it
     whole: bool = False  # it is the whole Hessian, at this point or an earlier one
-    current: bool = False  # at this very point, so older pairs have nothing to add
+    current: bool = False  # it is rich, and from this very point, so older pairs would only mislead
     lifetime: int = sys.maxsize  # steps after which a better one would have paid for itself
     diagonal: Tensor | None = None  # of the Hessian, roughly
 

@@ -92,7 +92,9 @@ def test_a_thread_can_be_marked():
     assert not internals.thread_is_marked()
 
 
-@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
-def test_onednn_multiplies_plain_tensors():
-    A, B = torch.arange(6).float().view(2, 3), torch.arange(12).float().view(3, 4)
-    assert internals.onednn_product(A, B.T).equal(A @ B) and internals.onednn_product(A, B.T.contiguous()).equal(A @ B)
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="this torch was built without oneDNN")
+def test_onednn_multiplies_ordinary_tensors():
+    rows, weight = torch.arange(6.0, dtype=torch.float32).view(2, 3), torch.arange(12.0, dtype=torch.float32).view(4, 3)
+    assert internals.has_onednn_linear()
+    for held in (weight, weight.T.contiguous().T):
+        assert torch.equal(internals.onednn_linear(rows, held), rows @ weight.T)

@@ -12,6 +12,7 @@ from torch_optten import OptimalTensorOptimizer
 from torch_optten.hessian import blocks
 from torch_optten.hessian.detail import Detail
 from torch_optten.precondition.factor import block_factor
+from torch_optten.precondition.policy import Preconditioning
 
 
 def probe(n=1200, d=130, classes=12, dtype=torch.float32):
@@ -59,6 +60,28 @@ def test_exact_rows_save_work_and_change_no_answer(dtype, monkeypatch):
     plain, V, _ = fit(X, y)
     assert plain.converged and opt.last.hvps + opt.last.evaluations < 0.7 * (plain.last.hvps + plain.last.evaluations)
     assert_close(W, V, 1e-2 if dtype is torch.float32 else 1e-5)
+
+
+@pytest.mark.parametrize(("move", "expected"), [(1e-4, Detail.SHARED), (0.02, Detail.FEW_ROWS)])
+def test_exact_rows_are_bought_early_only_while_the_loss_falls_fast(move, expected):
+    problem = Regression(20, False, n=1500, d=200)
+    start = problem.request(x := torch.zeros(problem.shape).flatten())
+    policy, offers = problem.policy(x), problem.builder.offers(start, 0.0)
+    policy.for_step(start, 0)
+    assert policy.memory.detail == Detail.SHARED
+    later = problem.request(-move * start.point.grad.sign())
+    policy.for_step(later, int(offers[Detail.FEW_ROWS].price))
+    assert policy.memory.detail == expected
+    policy.for_verdict(later, int(offers[Detail.FEW_ROWS].price / 2))
+    assert policy.memory.detail == expected
+
+
+def test_a_new_shared_factor_replaces_the_pairs_from_before_it(monkeypatch):
+    X, y = probe()
+    opt, kept = fit(X, y)[0], Preconditioning._preconditioner
+    monkeypatch.setattr(Preconditioning, "_preconditioner", lambda *given: kept(*given)._replace(current=False))
+    stale = fit(X, y)[0]
+    assert opt.converged and opt.last.hvps + opt.last.evaluations < 0.95 * (stale.last.hvps + stale.last.evaluations)
 
 
 def test_batches_each_give_their_share_of_the_rows():

@@ -34,11 +34,6 @@ class DispatchMode(TorchDispatchMode):
         _pop_mode()  # type: ignore[no-untyped-call]
 
 
-def onednn_product(A: Tensor, B: Tensor) -> Tensor:
-    """A B^T by oneDNN, on plain tensors. The public way there copies both into a layout of its own."""
-    return torch.ops.mkldnn._linear_pointwise(A, B, None, "none", [], "")
-
-
 def version(tensor: Tensor) -> int:
     """It grows with each write in place."""
     return tensor._version
@@ -101,3 +96,12 @@ def thread_is_marked() -> bool:
 def arguments(operation: Any) -> dict[str, str]:
     """The names and types of the arguments of one of the dispatcher's operations, in their order."""
     return {argument.name: str(argument.type) for argument in operation._schema.arguments}
+
+
+def has_onednn_linear() -> bool:
+    return torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def onednn_linear(rows: Tensor, weight: Tensor) -> Tensor:
+    """rows weight^T by oneDNN, on ordinary tensors. The public way there copies both into a layout of its own."""
+    return torch.ops.mkldnn._linear_pointwise.default(rows, weight, None, "none", [], "")

@@ -140,7 +140,7 @@ class Builder:
             map(LayerBlock, coordinates, blocks.details(detail), statistics, free, masses, map(joined, exact))
         )
         single = any(plan[0] for plan in blocks.plans(detail))
-        return BlockHessian(diagonal, layers, SINGLE_ROUNDING if single else DOUBLE_ROUNDING)
+        return BlockHessian(diagonal, layers, SINGLE_ROUNDING if single else DOUBLE_ROUNDING, point.x.dtype)
 
     def _assembled(self, summary: Summary, request: Request) -> Hessian | None:
         assembly, index, matrices = summary.assembly, request.index, []

@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..structure.forms import Csr
@@ -47,6 +48,7 @@ class BlockHessian(NamedTuple):
     diagonal: Tensor  # of all that the layers' statistics leave out
     layers: list[LayerBlock]
     rounding: float = 0.0  # the error of the statistics, relative to their diagonal
+    dtype: torch.dtype = torch.float64  # of the parameters
 
 
 class DenseHessian(NamedTuple):

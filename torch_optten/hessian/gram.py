@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..matrices import cost
+from ..matrices.kernels import outer
 from ..matrices.matrix import Matrix, reciprocal
 from ..matrices.precision import product_eps
 from ..matrices.scaled import Rows
@@ -23,7 +24,6 @@ UNIFORM_SHARE = 0.1  # of the sample goes by leverage alone, so that a feature w
 MISSED_SHARE = 1e-3  # of the mean curvature is assumed for a column that the sample missed
 LEFT_SHARE = 1e-3  # of an exact row also stays in the shared matrix, which so has the same flat directions as all rows
 SINGLE_FROM = 64  # columns from which a float32 product repays its conversions
-HALVED_FROM = 128  # columns from which a product by halves repays its copies
 BLOCK_ENTRIES = 1_000_000  # of X are gathered at a time
 
 
@@ -174,18 +174,3 @@ def _joined(own: list[Tensor], between: Tensor | None) -> Tensor:
         between[start : start + len(block), start : start + len(block)] = block
         start += len(block)
     return between[None]
-
-
-def outer(A: Tensor, B: Tensor) -> Tensor:
-    """A B^T, which is known to be symmetric."""
-    size, rows = A.shape
-    if size >= HALVED_FROM:
-        out, half = A.new_empty(size, size), size // 2
-        out[:half], out[half:, half:] = A[:half] @ B.T, outer(A[half:], B[half:])
-        out[half:, :half] = out[:half, half:].T
-        return out
-    if rows < HALVED_FROM * max(size, SINGLE_FROM) / 2:
-        return torch.mm(A, B.T)
-    whole = rows // 2 * 2  # BLAS would leave so small a result to one thread
-    left, right = (M[:, :whole].unflatten(1, (2, -1)).transpose(0, 1) for M in (A, B))
-    return torch.bmm(left, right.mT).sum(0).addmm_(A[:, whole:], B[:, whole:].T)

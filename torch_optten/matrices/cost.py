@@ -12,6 +12,7 @@ PART_CALLS = 10_000.0  # dispatch for one part of an affine map
 GATHER = 2.0  # one number read from, or added to, a place that an index names
 FLOP_64 = 0.022  # in a large matrix product
 FLOP_32 = 0.01
+WIDE_SHARE = 0.5  # of a pass over a table is left under the wide kernel of kernels.py, as measured on Zen 5
 FLOP_CHOLESKY = 0.04
 FLOP_BANDED, FLOP_SPARSE_FACTOR = 0.07, 1.0  # in a banded and in a general sparse factorisation
 SPARSE_FLOP = 6.0  # one multiplication in a product of two sparse matrices, with its bookkeeping

@@ -6,12 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..capture.internals import onednn_product
 from . import cost
+from .kernels import takes_wide_kernel, times
 from .matrix import CHUNK, LONG_SUM, Matrix, mkl_on_amd, reciprocal
 
 BANDS = 8  # a tall product is a batch of this many, which BLAS runs on all threads
 SHORT_BAND = 1024  # rows of a band, where a long sum in float32 is taken in two stages to keep its digits
+WIDE_BAND = 8192  # the same under oneDNN, whose calls take longer
 SAMPLE_ROWS = 256
 LEAST_RUNNING_SUM = 128  # a smaller triangle is as fast as a plain matrix
 
@@ -28,15 +29,12 @@ class Dense(Matrix):
         self._tall = X.is_cpu and X.numel() > CHUNK and self.n >= BANDS * self.d
         large = X.is_cpu and X.numel() > CHUNK and self.n >= 8 * BANDS
         self._banded_vectors = large and self._X.stride(1) == 1 and mkl_on_amd()  # bands of columns would be copied
-        # On AMD's processors, oneDNN multiplies by several float32 vectors two or three times as fast as MKL.
-        self._onednn = large and X.dtype is torch.float32 and X.is_contiguous() and mkl_on_amd()
         self._bands = self._X[: self._whole].unflatten(0, (BANDS, self.n // BANDS))
+        self._wide_bands = self._X.split(WIDE_BAND) if self.n > WIDE_BAND else (self._X,)
 
     def forward(self, W: Tensor) -> Tensor:
-        if self._by_onednn(W):
-            return onednn_product(W.contiguous(), self._X)
         if not self._banded_vectors or W.shape[0] > 1:
-            return torch.mm(W, self._transposed)
+            return times(W, self._transposed)
         out, whole = W.new_empty(1, self.n), self._whole
         torch.bmm(W.expand(BANDS, -1, -1), self._bands.mT, out=out[0, :whole].view(BANDS, 1, -1))
         if whole < self.n:
@@ -45,22 +43,22 @@ class Dense(Matrix):
 
     def backward(self, U: Tensor) -> Tensor:
         K, bands = U.shape[0], self._bands
+        if takes_wide_kernel(K, self._wide_bands[0]):
+            return self._backward_by_wide_bands(U)
         if U.dtype is torch.float32 and self.n >= LONG_SUM:
             rows = min(max(SHORT_BAND, BANDS * K), self.n // BANDS)  # the partial sums stay far smaller than X
             bands = self._X[: self.n // rows * rows].unflatten(0, (-1, rows))
-        elif self._by_onednn(U):
-            return onednn_product(U.contiguous(), self._transposed)
         elif not (self._banded_vectors if K == 1 else self._tall):
             return torch.mm(U, self._X)
         whole = bands.shape[0] * bands.shape[1]
         total = torch.bmm(U[:, :whole].unflatten(1, bands.shape[:2]).transpose(0, 1), bands).sum(0)
         return total.addmm_(U[:, whole:], self._X[whole:]) if whole < self.n else total
 
-    def _by_onednn(self, V: Tensor) -> bool:
-        """That product has no derivative, so it serves only where none is recorded."""
-        if not self._onednn or len(V) == 1 or torch.is_grad_enabled():
-            return False
-        return torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
+    def _backward_by_wide_bands(self, U: Tensor) -> Tensor:
+        if self.n <= WIDE_BAND:
+            return times(U, self._X)
+        pairs = zip(U.split(WIDE_BAND, 1), self._wide_bands, strict=True)
+        return sum((times(*pair) for pair in pairs), U.new_zeros(len(U), self.d, dtype=torch.float64)).to(U.dtype)
 
     def backward_squared(self, U: Tensor) -> Tensor:
         total = U.new_zeros(len(U), self.d, dtype=torch.float64)
@@ -86,7 +84,8 @@ class Dense(Matrix):
         return self._X[rows].index_select(1, index).T.double()
 
     def pass_cost(self, outputs: int) -> float:
-        return cost.dense_pass(self.n * self.d, outputs)
+        share = cost.WIDE_SHARE if takes_wide_kernel(outputs, self._wide_bands[0]) else 1.0
+        return share * cost.dense_pass(self.n * self.d, outputs)
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:

@@ -16,7 +16,7 @@ def product_eps(like: Tensor) -> float:
 
     torch's setting only allows such products. Whether this device takes them is found by trying one.
     """
-    if like.dtype is not torch.float32 or not _allowed():
+    if like.dtype is not torch.float32 or not may_be_coarse():
         return 0.0
     ones = like.new_ones(SIDE, SIDE)
     exact = lambda value: torch.mm(ones * value, ones)[0, 0].item() > SIDE
@@ -31,7 +31,8 @@ def convolution_eps(func: Any, device: torch.device, signal: Any, kernel: Any, a
     return 0.0 if exact(FINE) else TF32_EPS if exact(FINE_FOR_BFLOAT) else torch.finfo(torch.bfloat16).eps
 
 
-def _allowed() -> bool:
+def may_be_coarse() -> bool:
+    """Whether torch's settings allow float32 products to round their inputs."""
     try:
         return torch.get_float32_matmul_precision() != "highest"
     except RuntimeError:  # it was set for one backend, through the newer `fp32_precision`

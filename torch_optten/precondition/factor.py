@@ -86,7 +86,7 @@ def block_factor(hessian: BlockHessian, damping: float) -> Factor:
     parts, diagonal = [], hessian.diagonal.clone()
     for layer in hessian.layers:
         factor, shift, diagonal[layer.coordinates] = layer_factor(
-            layer, diagonal[layer.coordinates], hessian.rounding, damping
+            layer, diagonal[layer.coordinates], hessian.rounding, damping, hessian.dtype
         )
         parts.append(Part(layer.coordinates, factor, shift))
     return Factor(parts, diagonal)

@@ -30,7 +30,7 @@ class Centred:
 
 
 def layer_factor(
-    layer: LayerBlock, penalty: Tensor, rounding: float, damping: float
+    layer: LayerBlock, penalty: Tensor, rounding: float, damping: float, dtype: torch.dtype
 ) -> tuple[Cholesky | Centred, Tensor | None, Tensor]:
     """The factor; P^-1 for the mean over the outputs, if only the penalty acts on that; and the Hessian's diagonal.
 
@@ -76,5 +76,5 @@ def layer_factor(
     ridge, shape = penalty.mean(0) if detail in EXACT_ROWS else penalty, statistics.shape[:2]
     factor = revealing_cholesky(statistics, rounding, damping, ridge.reshape(shape), scale.reshape(shape))
     if factor and detail in EXACT_ROWS and masses is not None:
-        factor = shared_factor(factor, ridge, masses, rows)
+        factor = shared_factor(factor, ridge, masses, rows, dtype)
     return factor or Centred((1 / diagonal).nan_to_num_(1.0, 1.0, 1.0), torch.zeros_like(diagonal)), shift, diagonal

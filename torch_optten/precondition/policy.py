@@ -81,10 +81,11 @@ class Preconditioning:
         offers = self.builder.offers(request, memory.sparse_cost)
         offer = offers.get(Detail(memory.detail), Offer(0.0))
         aged = abs(memory.loss - point.loss) / (abs(point.loss) or 1.0)
-        lost = max(0.0, work - EXACT_PRODUCTS) if offer.whole else min(STALE_SHARE, aged ** (1 / 3)) * work
+        stale = min(STALE_SHARE, aged ** (1 / 3))
+        lost = max(0.0, work - EXACT_PRODUCTS) if offer.whole else stale * work
         lost *= (1 + offer.solve_price) * (aged > FRESH)
         memory.waste, memory.spent = memory.waste + lost, memory.spent + work * (1 + offer.solve_price)
-        details = self._affordable(offers, request)
+        details = self._affordable(offers, request, early=stale == STALE_SHARE)
         if memory.x is None or details[0] > memory.detail or memory.waste + lost >= offer.price > 0:
             self._rebuild(request, details)  # the next iteration would lose as much again
         return self._preconditioner(request, memory.factor, offers)
@@ -143,15 +144,20 @@ class Preconditioning:
         """It is not in the state dict, so it must not outlast an iteration."""
         self._latest = None
 
-    def _allowance(self, detail: Detail, request: Request) -> float:
+    def _allowance(self, detail: Detail, request: Request, early: bool = False) -> float:
+        """Exact rows repay their cost only `early` in a run, while the loss still falls fast and much work is left."""
         richer = detail is Detail.ASSEMBLED or (detail is Detail.FULL and request.index is not None)
-        earned = SPENT_SHARE * self.memory.spent * (CROSS_TERMS if EXACT_ROWS.get(detail) else 1.0)
+        earned = SPENT_SHARE * self.memory.spent * (CROSS_TERMS if early and EXACT_ROWS.get(detail) else 1.0)
         return max(FIRST_PRICE, earned) * (CROSS_TERMS if richer else 1.0)
 
-    def _affordable(self, offers: dict[Detail, Offer], request: Request, least: Detail = Detail.NONE) -> list[Detail]:
+    def _affordable(
+        self, offers: dict[Detail, Offer], request: Request, least: Detail = Detail.NONE, early: bool = False
+    ) -> list[Detail]:
         """The richest first. The poorest always is, and so is one that has been paid for before."""
         least = max(least, min(offers), Detail(self.memory.detail) if request.index is None else least)
-        return sorted([d for d, o in offers.items() if d <= least or o.price <= self._allowance(d, request)])[::-1]
+        return sorted([d for d, o in offers.items() if d <= least or o.price <= self._allowance(d, request, early)])[
+            ::-1
+        ]
 
     def _fits(self, request: Request, x: Tensor) -> bool:
         """Whether a matrix from x is close to the one here. One with far too much curvature would hide a direction."""
@@ -203,7 +209,7 @@ class Preconditioning:
         detail = Detail(self.memory.detail)
         offer, known = offers.get(detail, Offer(0.0)), bool(self.builder.layout) or detail is Detail.PROBED
         trusted = detail is Detail.PROBED or (known and self._outputs is not None and self._outputs.closed_form)
-        current = offer.whole and self.memory.x is request.point.x
+        current = (offer.whole or detail in EXACT_ROWS) and self.memory.x is request.point.x
         damping = self.damping if known else 1.0
         return Preconditioner(
             factor.solve, damping, factor.flat, trusted, offer.whole, current, _lifetime(offer), factor.diagonal

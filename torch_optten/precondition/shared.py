@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..hessian.detail import ExactRows
+from ..matrices.kernels import row_products, times, triangular_inverse
 from ..matrices.matrix import reciprocal
 from ..matrices.precision import product_eps
 from .dense import Cholesky
@@ -20,39 +21,36 @@ KEPT_UNITS = 100.0  # Woodbury's difference keeps this many rounding units of it
 
 @dataclass
 class Shared(Cholesky):
-    """Here `lower` is L^-1, in the precision of the rows. It acts on (K, size)."""
+    """Here `lower` is L^-1, in the parameters' precision. It acts on (K, size)."""
 
     inverse_scale: Tensor  # S^-1, (K, size)
     rows: Tensor | None  # R, (K, r, size), where (I + (B S^-1)^T B S^-1)^-1 = I - R^T R
 
     def solve(self, V: Tensor) -> Tensor:
-        T = (V.to(self.lower.dtype) @ self.lower.T).mul_(self.inverse_scale)
+        T = times(V.to(self.lower.dtype), self.lower.T).mul_(self.inverse_scale)
         if self.rows is not None:
             kept = KEPT_UNITS * torch.finfo(T.dtype).eps
             T[:, None].baddbmm_(T[:, None] @ self.rows.mT, self.rows, alpha=kept - 1)
-        return (T.mul_(self.inverse_scale) @ self.lower).double()
+        return times(T.mul_(self.inverse_scale), self.lower).double()
 
 
-def shared_factor(factor: Cholesky, ridge: Tensor, masses: Tensor, exact: ExactRows | None) -> Shared:
+def shared_factor(
+    factor: Cholesky, ridge: Tensor, masses: Tensor, exact: ExactRows | None, dtype: torch.dtype
+) -> Shared:
     """`factor` is that of the shared matrix, which has the mean of the `masses`, and this `ridge`."""
-    dtype = torch.float64 if exact is None or product_eps(exact.table) else exact.table.dtype
-    root = _inverse(factor.lower[0])
-    penalised = (root.square() @ ridge).clamp_(max=1)
+    dtype = torch.float64 if product_eps(ridge.new_empty(0, dtype=dtype)) else dtype
+    root = triangular_inverse(factor.lower[0].to(dtype))
+    penalised = (root * ridge.sqrt().to(dtype)).square_().sum(1).clamp_(max=1).double()
     shares = (masses * reciprocal(masses.mean())).clamp_(min=LEAST_MASS)[:, None]
-    root, inverse_scale = root.to(dtype), torch.lerp(shares, torch.ones_like(shares), penalised).rsqrt_().to(dtype)
+    inverse_scale = torch.lerp(shares, torch.ones_like(shares), penalised).rsqrt_().to(dtype)
     rows = None
     if exact is not None:
-        rows = (exact.table[:, -len(root) :].to(dtype) @ root.T)[exact.places]
+        rows = times(exact.table[:, -len(root) :].to(dtype), root.T)[exact.places]
         rows.mul_(exact.curvature.sqrt()[:, :, None]).mul_(inverse_scale[:, None])
         for own in rows.split(8):
-            gram = own @ own.mT
+            gram = row_products(own)
             gram.diagonal(dim1=1, dim2=2).mul_(1 + KEPT_UNITS * torch.finfo(dtype).eps).add_(1)
             lower, failed = torch.linalg.cholesky_ex(gram)
             own.copy_(torch.linalg.solve_triangular(lower.mT, own.mT, upper=True, left=False).mT)
             own.masked_fill_(failed[:, None, None] > 0, 0.0)
     return Shared(root, factor.basis, factor.scale, inverse_scale, rows)
-
-
-def _inverse(lower: Tensor) -> Tensor:
-    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-    return torch.linalg.solve_triangular(lower, identity, upper=False)
