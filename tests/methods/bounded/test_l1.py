@@ -140,7 +140,7 @@ def test_another_kink_beside_the_penalty_is_named_and_claims_nothing_false(extra
 )
 def test_the_report_names_a_kink_that_is_not_handled(kink, name, advice):
     w = torch.linspace(-1, 1, 8).requires_grad_()
-    opt = fit([w], lambda: (X[:, :8] @ w - y).square().mean() + 0.2 * kink(w), steps=1, max_iter=2)
+    opt = fit([w], lambda: (X[:, :8] @ w - y).square().mean() + 0.2 * kink(w), steps=1, max_iter=2, engine="replay")
     assert f"Kink: `{name}` at test_l1.py" in opt.report() and advice in opt.report() and "L1" not in opt.report()
 
 
