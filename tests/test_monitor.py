@@ -37,12 +37,24 @@ def test_every_iteration_of_one_step_is_a_point_and_costs_no_closure_call(tmp_pa
     with TensorBoardMonitor(opt, tmp_path, radius=3.0):
         opt.step(lambda: f(w))
     found = curves(tmp_path)
-    for name in vars(records[0]).keys() - {"iteration", "evaluations", "restarts", "engine", "kind"}:
+    for name in vars(records[0]).keys() - {"iteration", "evaluations", "restarts", "engine", "kind", "duality_gap"}:
         assert found[name] == [(k, pytest.approx(getattr(r, name), rel=1e-6)) for k, r in enumerate(records, 1)]
+    assert "duality_gap" not in found  # only a loss with kinks has one
     assert len(found["seconds"]) == 4 and found["seconds"] == sorted(found["seconds"], key=lambda point: point[1])
     assert found.get("gap_bound", []) == [(r.iteration, pytest.approx(4.5 / r.beta)) for r in records if r.beta]
     v = zeros(5)
     assert fit([v], lambda: f(v), kind, steps=1, max_iter=4).last == opt.last
+
+
+def test_a_loss_with_kinks_has_a_curve_of_its_duality_gap(tmp_path):
+    w, records = zeros(5), []
+    opt = OptimalTensorOptimizer([w])
+    opt.register_iteration_hook(records.append)
+    with TensorBoardMonitor(opt, tmp_path, radius=3.0):
+        opt.step(lambda: f(w) + 0.1 * w.diff().abs().sum())
+    found = curves(tmp_path)
+    assert found["duality_gap"] == [(r.iteration, pytest.approx(r.duality_gap, rel=1e-6)) for r in records]
+    assert records[0].duality_gap > 1e-4 and records[-1].duality_gap < 1e-8 and "gap_bound" not in found
 
 
 def test_the_layout_and_the_settings_are_there(tmp_path):
