@@ -4,12 +4,14 @@
     python scripts/stress.py 1 --first 100137   # one of them again
     python scripts/stress.py --first 0          # seeds below 100,000 start near zero, and have no tall tables
     python scripts/stress.py --constrained      # with bounds and L1 penalties, against the optimality conditions
+    python scripts/stress.py --kinks            # models with kinks, against CVXPY
 
 It lists every false verdict, and fails if a wrong answer was called converged or a minimum was denied.
 """
 
 import argparse
 import sys
+from collections import Counter
 from pathlib import Path
 
 import torch
@@ -21,17 +23,33 @@ from tests.generated_problems import EXTENDED, FIRST_FAR_SEED, Verdict
 FAILURES = {Verdict.WRONG, Verdict.DENIED}
 
 
+def kinks(seeds: range) -> None:
+    from tests.generated_kinks import check
+
+    verdicts = Counter[str]()
+    for seed in seeds:
+        result = check(seed)
+        verdicts[result.verdict] += 1
+        if result.verdict != "right":
+            print(f"{seed}: {result.verdict}, {result.excess:.1g} times the accuracy: {result.description}", flush=True)
+    print(*(f"{count:6} {verdict}" for verdict, count in verdicts.items()), sep="\n")
+    sys.exit(bool(verdicts["silently wrong"]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("count", type=int, nargs="?", default=2000)
     parser.add_argument("--first", type=int, default=FIRST_FAR_SEED, help="the first seed")
     parser.add_argument("--flagged", action="store_true", help="also list wrong answers that were flagged")
     parser.add_argument("--constrained", action="store_true", help="add bounds and L1 penalties")
+    parser.add_argument("--kinks", action="store_true", help="take the models with kinks")
     arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    if arguments.kinks:
+        return kinks(range(arguments.first, arguments.first + arguments.count))
     kind = generated_constraints if arguments.constrained else generated_problems
     if not EXTENDED:
         sys.exit("NumPy's longdouble is no wider than float64 on this platform, so there is no reference.")
-    torch.set_num_threads(1)
     listed = FAILURES | {Verdict.WOLF} | ({Verdict.FLAGGED} if arguments.flagged else set())
     seeds: dict[Verdict, list[int]] = {verdict: [] for verdict in Verdict}
     for seed in range(arguments.first, arguments.first + arguments.count):

@@ -7,11 +7,10 @@ from torch.optim.optimizer import ParamsT
 
 from .driver.base import ClosureOptimizer
 from .driver.bounds import Bounds, plain
+from .driver.solver import STAND_INS
 from .engines.oracle import DEFAULT_MEMORY_BUDGET
 from .methods.base import Method
-from .methods.bounded.method import BoundedMethod
 from .methods.default.method import DefaultMethod
-from .methods.kinks.method import PrimalDualMethod
 from .methods.paper.optimal import OptimalMethod
 
 
@@ -43,7 +42,7 @@ class OptimalTensorOptimizer(ClosureOptimizer):
     """
 
     _name = "OptimalTensorOptimizer"
-    _methods = (DefaultMethod, OptimalMethod, BoundedMethod, PrimalDualMethod)
+    _methods = (DefaultMethod, OptimalMethod, *STAND_INS)
 
     def __init__(
         self,

@@ -225,6 +225,7 @@ class Oracle(Protocol):
     accuracy: float  # the coarsest rounding in a gradient, which is coarser under autocast or TF32
     consistent: bool  # the gradient is the loss's own
     convex: bool  # known to be convex and smooth; False means unknown
+    kinked: bool  # some of its operations have kinks
 
     @property
     def outputs(self) -> Outputs | None:

@@ -415,6 +415,30 @@ def test_one_failed_allocation_anywhere_is_not_taken_for_a_broken_engine(penalty
     assert counts["refusals"] == 3
 
 
+TALL, CLASSES = data(n=700, d=8, classes=3)
+KINKS = {
+    "margins": lambda W, A, c: F.multi_margin_loss(A @ W, c) + 0.01 * W.abs().sum(),
+    "worst class": lambda W, A, c: (
+        (A @ W - (A @ W).gather(1, c[:, None]) + (c[:, None] != c[:3])).amax(1).mean() + W.norm()
+    ),
+    "nested": lambda W, A, c: (A @ W - c[:, None]).norm(dim=1).mean() + F.relu(W.norm(dim=1).max() - 0.01),
+    "choice": lambda W, A, c: torch.where((e := A @ W - c[:, None]) > 0, 0.25 * e, -0.75 * e).mean(),
+    "tail": lambda W, A, c: (A @ W - c[:, None]).topk(50, dim=0).values.mean() + W.square().sum(),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_kinks_end_where_they_do_on_the_cpu(name, dtype):
+    losses = []
+    for device in ("cpu", GPU):
+        W, A, c = zeros(8, 3, device=device, dtype=dtype), TALL.to(dtype).to(device), CLASSES.to(device)
+        opt = fit([W], lambda W=W, A=A, c=c: KINKS[name](W, A, c), steps=1, bounds=(-0.5, 0.5))
+        assert opt.converged and opt.last.kind == "interior", opt.report()
+        losses.append(opt.last.loss)
+    assert losses[0] == pytest.approx(losses[1], rel=1e-8 if dtype is torch.float64 else 1e-6)
+
+
 def test_a_closure_that_does_not_fit_by_itself_raises_at_once():
     w, calls = zeros(5, device=GPU), []
     with scarce_memory(lambda size: size > 1000), pytest.raises(torch.OutOfMemoryError):

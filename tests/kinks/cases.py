@@ -16,6 +16,8 @@ def fitted(start, loss, steps=1, **options):
 
 
 def minimum(form, constraints=()):
+    for variable in form.variables():  # CVXPY would start from an earlier solution, and may fail there
+        variable.value = None
     return cp.Problem(cp.Minimize(form), list(constraints)).solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
 
 

@@ -74,7 +74,11 @@ OF_OUTPUTS = {
         lambda z: torch.cdist(z[None], y[None], p=1).sum(),
     ),
     "range": (cp.max(e) - cp.min(e), lambda z: (y - z).max() - (y - z).min()),
-    "largest": (cp.sum_largest(e, 20), lambda z: (y - z).topk(20)[0].sum(), lambda z: -(z - y).topk(20, largest=False)[0].sum()),
+    "largest": (
+        cp.sum_largest(e, 20),
+        lambda z: (y - z).topk(20)[0].sum(),
+        lambda z: -(z - y).topk(20, largest=False)[0].sum(),
+    ),
 }
 OF_WEIGHTS = {
     "groups": (
@@ -90,6 +94,7 @@ OF_WEIGHTS = {
         lambda w: torch.linalg.matrix_norm(w.view(3, 1, 2)).sum(),
         lambda w: w.view(3, 2).norm(dim=1).norm(1),
         lambda w: torch.zeros(3).index_add(0, torch.arange(6) // 2, w**2).sqrt().sum(),
+        lambda w: (torch.eye(3).repeat_interleave(2, 1) @ w.square()).sqrt().sum(),
     ),
     "guarded groups": (
         cp.sum(cp.norm(cp.hstack([pairs, np.full((3, 1), 1e-5)]), 2, axis=1)),
@@ -126,7 +131,9 @@ OF_SCORES = {
 
 def cases(table):
     each = [(name, k, form, one) for name, (form, *ones) in table.items() for k, one in enumerate(ones)]
-    return pytest.mark.parametrize(("form", "spelling"), [pytest.param(*case[2:], id=f"{case[0]} {case[1]}") for case in each])
+    return pytest.mark.parametrize(
+        ("form", "spelling"), [pytest.param(*case[2:], id=f"{case[0]} {case[1]}") for case in each]
+    )
 
 
 @cases(OF_OUTPUTS)

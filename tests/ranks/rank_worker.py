@@ -22,7 +22,7 @@ from torch_optten.baselines import AcceleratedGradient
 X, labels = data(n=600, d=8, classes=3)
 X[:100] *= X[:100].abs() > 1  # the first shard is the sparse one
 EDGES = {1: [0, 600], 2: [0, 100, 600], 3: [0, 100, 450, 600]}
-L1, BOUNDS = 0.02, (-0.2, 0.3)
+L1, GROUPS, BOUNDS = 0.02, 0.05, (-0.2, 0.3)
 TIMEOUT = datetime.timedelta(seconds=30)
 
 
@@ -74,6 +74,20 @@ class Rank:
         self.model.register_forward_pre_hook(lambda model, _: [model.weight.data.clamp_(*BOUNDS), None][1])
         self.model.weight.data += 1
         self._sparse()
+
+    def kinks(self):
+        """Only one rank has the penalty on groups."""
+        groups = lambda: GROUPS * self.size * self.model.weight.norm(dim=0).sum() if self.rank == 0 else 0
+        hinges = lambda: F.multi_margin_loss(self.model(self.X), self.labels, reduction="sum") * self.size / 600
+        self._fit(lambda: hinges() + groups(), bounds=BOUNDS, max_iter=3)
+
+    def kinks_on_one_rank(self):
+        self._fit(
+            lambda: self._loss() + (GROUPS * self.size * self.model.weight.norm(dim=0).sum() if self.rank == 1 else 0)
+        )
+
+    def kinks_and_an_empty_shard(self):
+        self._fit(lambda: self.model(X).sub(labels[:, None]).abs().mean() * self.size if self.rank == 0 else None)
 
     def float32(self):
         self.model, self.X = self.model.float(), self.X.float()

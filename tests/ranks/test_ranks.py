@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.nn.functional as F
 
-from tests.helpers import assert_close, minimiser
-from tests.ranks.rank_worker import BOUNDS, L1, X, labels, objective
+from tests.helpers import assert_close, fit, minimiser, zeros
+from tests.ranks.rank_worker import BOUNDS, GROUPS, L1, X, labels, objective
 from tests.uncertainty.cases import assert_relative, by_autograd
 
 pytestmark = pytest.mark.xdist_group("ranks")
@@ -39,7 +40,12 @@ ENGINES = {  # scenarios that reach the minimum, and the engine that every rank 
 CONSTRAINED = ["bounds_and_l1", "bounds_and_l1_streaming", "clamp_and_l1"]
 HESSIANS = ["hessian", "hessian_in_float32_under_ddp", "hessian_by_lanczos", "hessian_with_an_opaque_rank"]
 OTHERS = ["different_options", "nan_at_the_start", "independent", "raises", "hook_raises"]
-OTHERS += [*HESSIANS, "hessian_with_a_kinked_rank"]
+KINKED = {  # the loss on all the data, and the bounds
+    "kinks": (lambda W: F.multi_margin_loss(X @ W.T, labels) + GROUPS * W.norm(dim=0).sum(), BOUNDS),
+    "kinks_on_one_rank": (lambda W: objective(X @ W.T, labels, W) + GROUPS * W.norm(dim=0).sum(), None),
+    "kinks_and_an_empty_shard": (lambda W: (X @ W.T - labels[:, None]).abs().mean(), None),
+}
+OTHERS += [*KINKED, *HESSIANS, "hessian_with_a_kinked_rank"]
 
 
 @pytest.fixture(scope="module")
@@ -137,6 +143,17 @@ def test_the_hessian_is_that_of_the_mean_loss(folder, name, size):
     assert first["error"] == "" and all(torch.equal(other["accepted"], first["accepted"]) for other in others)
     expected = by_autograd(lambda W: objective(X @ W.T, labels, W), first["weight"]).inverse().diagonal()
     assert_relative(first["accepted"].flatten(), expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", KINKED)
+@pytest.mark.parametrize("size", [2, 3])
+def test_kinks_end_where_one_process_ends(folder, name, size):
+    (loss, bounds), W, found = KINKED[name], zeros(3, 8), results(folder, name, size)
+    assert fit([W], lambda: loss(W), bounds=bounds).converged
+    for result in found:
+        assert not result["error"] and (result["status"], result["last"]["kind"]) == ("converged", "interior")
+        assert torch.equal(result["weight"], found[0]["weight"]) and torch.equal(result["weight"] == 0, W == 0)
+        assert loss(result["weight"]).item() == pytest.approx(loss(W).item(), rel=1e-8)
 
 
 def test_a_kink_on_one_rank_refuses_the_hessian_on_all(folder):

@@ -17,9 +17,7 @@ from ..engines.selection import EngineMemory, EngineSelector, Kept
 from ..matrices.forks import one_thread_if_forked
 from ..matrices.layouts import Layouts
 from ..methods.base import Method, Status
-from ..methods.bounded.method import BoundedMethod
 from ..methods.default.method import DefaultMethod
-from ..methods.kinks.method import PrimalDualMethod
 from ..ranks import Ranks
 from . import bounds, checkpoint, options
 from .accumulation import Accumulation
@@ -27,7 +25,7 @@ from .hessian import Hessian
 from .leaner import leaner_ways
 from .record import Record
 from .report import report
-from .solver import Hook, Solver
+from .solver import STAND_INS, Hook, Solver
 from .step import LEAST_CALLS_OTHERWISE, Step
 
 LAGGING = (
@@ -119,7 +117,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             first.update(self.state[parameters.tensors[0]])
             self.state[parameters.tensors[0]] = first
 
-        kinds = (kind, BoundedMethod, PrimalDualMethod) if selector.may_constrain else (kind,)
+        kinds = (kind, *STAND_INS) if selector.may_constrain else (kind,)
         same = previous is not None and parameters.same_as(previous) and type(solver.method) in kinds
         memory, accumulation = self._engine_memory, self._accumulation
         step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, same)

@@ -19,11 +19,13 @@ from ..engines.oracle import EngineOracle
 from ..methods.base import Iteration, Method, Settings, Status
 from ..methods.bounded.method import BoundedMethod
 from ..methods.kinks.method import PrimalDualMethod
+from ..methods.kinks.quasi_newton import QuasiNewtonMethod
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, OutOfEvaluations, Phase, Point, norm
 from .record import Record
 
 Hook = Callable[[Record], Any]
+STAND_INS = (BoundedMethod, PrimalDualMethod, QuasiNewtonMethod)  # for the default method, where it cannot serve
 AUDIT_FLOOR = 10.0  # a loss that has vanished to this many times the root of its rounding is too noisy to audit
 LAST_STEPS = 2  # of Newton, that a run may take towards its verdict after `tolerance_change` would have ended the step
 FIRST_REPEAT_AUDIT = 4  # then at every doubling of the iterations, so that audits stay a small share of the work
@@ -128,7 +130,7 @@ class Solver:
                 if method.status is Status.STALLED or (at_the_end and method.status is Status.CONVERGED):
                     _audit(oracle, method)
                 little += method.changed_little(old.x_f)
-                if little > (LAST_STEPS if method.learnt and method.learnt.ending.near else 0):
+                if little > (LAST_STEPS if method.is_near else 0):
                     _test_if_level(oracle, method, old.x_f)
                     return
 

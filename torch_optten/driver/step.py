@@ -21,7 +21,9 @@ from ..engines.oracle import EngineOracle
 from ..engines.selection import EngineMemory, EngineSelector, Preferences
 from ..methods.base import Method, Settings, Status
 from ..methods.kinks.method import PrimalDualMethod
+from ..methods.kinks.quasi_newton import QuasiNewtonMethod
 from ..methods.rounding import LOSS_UNITS
+from ..methods.verdict.finding import Finding
 from ..protocol import EngineFailure, Level, Point
 from ..ranks import distributed
 from .accumulation import Accumulation
@@ -213,7 +215,7 @@ class Step:
                 limit += self.solver.iterations - before  # those iterations were on another function
                 closing = self._after_wrong_tape(oracle, closing, confirmed)
             again = wrong_tape or isinstance(ending, EngineFailure)
-            again |= self._finds_clamps(ending) or self._stalled_on_a_norm()
+            again |= self._finds_clamps(ending) or self._stalled_on_a_kink()
             if again:
                 confirmed = self._reopen(oracle, closing or confirmed)
             elif closing is not None and self.solver.status is Status.RUNNING:
@@ -226,10 +228,10 @@ class Step:
     def _on_kink(self, point: Point) -> bool:
         return math.isfinite(point.loss) and self.selector.kinks.exposed
 
-    def _stalled_on_a_norm(self) -> bool:
-        if stalled := self.selector.kinks_wait and self.solver.status is Status.STALLED:
-            self.selector.stop_waiting()
-        return stalled
+    def _stalled_on_a_kink(self) -> bool:
+        stalled = self.solver.status is Status.STALLED
+        kinked = stalled and self._method.reason in (Finding.KINK.value, Finding.NOT_YET.value)
+        return kinked and self.selector.give_up_smoothness()
 
     def _finds_clamps(self, ending: object) -> bool:
         """A clamp that runs only when it is needed is not on the opening tape. Record the closure where it did run."""
@@ -361,10 +363,14 @@ class Step:
         Returns whether a verdict is being tested again.
         """
         solver, method, settings, doubted = self.solver, self.solver.method, self.settings, False
-        if method is None or fresh or not self._continues(oracle, method, point):
+        rough = self.selector.is_rough
+        other_kind = rough != isinstance(method, QuasiNewtonMethod)
+        if method is None or fresh or other_kind or not self._continues(oracle, method, point):
             counted = not fresh or bool(method and method.sequence.k)
             kinks = oracle if isinstance(oracle, ConeOracle) else None
-            solver.start(self.kind, settings, point, counted, self.selector.constraints, kinks)
+            solver.start(
+                QuasiNewtonMethod if rough else self.kind, settings, point, counted, self.selector.constraints, kinks
+            )
             self._method.sequence.certified &= not point.edited
         else:
             old = method.state.x_f

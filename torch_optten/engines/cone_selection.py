@@ -11,6 +11,7 @@ from ..capture.tape import Tape
 from ..cones import Kind, Unsolvable
 from ..constraints import Box
 from ..hessian.barrier import BarrierHessian
+from ..matrices import cost
 from ..matrices.layouts import fastest
 from ..ranks import Ranks
 from ..structure.affine import Refused
@@ -77,7 +78,7 @@ def _own(tape: Tape, parameters: Parameters, x: Tensor, box: Box | None, on_rank
     hessian = BarrierHessian(model, budget, dense_only=on_ranks)
     kinks = [block.rows for block in model.blocks if block.rows.kind is not Kind.POSITIVE or model.floors]
     few = all(rows.kind is Kind.NORM for rows in kinks) and sum(rows.weight.numel() for rows in kinks) <= len(values)
-    product_cost = sum(term.product_cost() for term in model.smooth.map_terms)
+    product_cost = cost.CALLS + sum(term.product_cost() for term in model.smooth.map_terms)
     product_cost += sum(2 * block.layer.pass_cost() for block in model.blocks)
     closed_form = model.smooth.closed_form or not model.smooth.terms
     return Found(WholeLoss(wide, parameters), model, hessian, closed_form, few and hessian.cost > COSTLY * product_cost)

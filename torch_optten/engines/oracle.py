@@ -55,6 +55,7 @@ class EngineOracle:
     outputs: Outputs | None = None
     spare: Callable[[], float] = lambda: math.inf  # evaluations that `max_eval` still allows
     rounded: Callable[[Tensor], Tensor] = lambda x: x
+    kinked: bool = False
     gradient_cost: float = 0.0  # roughly
     from_formulas: bool = False  # every derivative is torch's own formula for the loss as it is evaluated
     _latest: tuple[Point, list[Product]] | None = field(default=None, init=False)

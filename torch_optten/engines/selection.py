@@ -53,7 +53,7 @@ class EngineMemory:
     device: str = ""  # where the work is done, if that is beside the data and not beside the parameters
     signature: str = ""  # of the tape that earned the verdict, if one was taken
     unsolvable: tuple[str, str] = ("", "")  # the signature of a tape whose kinks could not be served, and why
-    stalled_on: str = ""  # the signature of one whose few norms were taken for smooth in vain
+    stalled_on: str = ""  # the signature of one whose kinks were taken for smooth in vain
 
     def demote(self, failure: EngineFailure) -> None:
         self.level, self.reason = max(self.level, int(failure.level)), failure.reason
@@ -107,7 +107,7 @@ class EngineSelector:
         self._opened = False
         self._signature = ""
         self._served = False  # the kinks have their own method
-        self.kinks_wait = False  # they will have, if the smooth method stalls
+        self._waits = False  # they will have, if the smooth method stalls
 
     @property
     def holds_memory(self) -> bool:
@@ -158,8 +158,21 @@ class EngineSelector:
         else:
             self._memory.demote(failure)
 
-    def stop_waiting(self) -> None:
+    @property
+    def is_rough(self) -> bool:
+        """Whether the loss has kinks that only quasi-Newton steps can serve."""
+        if not self.may_constrain or self._served or self._waits or self.constraints is not None:
+            return False
+        stalled = bool(self._memory.stalled_on) and self._memory.stalled_on == self.signature
+        return not self._ranks.all(not (self.kinks.rough or stalled), self._parameters.device)
+
+    def give_up_smoothness(self) -> bool:
+        """After a stall. Returns whether another method is then left to try."""
+        if not self.may_constrain or self._served or self._ranks.all(not self.kinks.exposed, self._parameters.device):
+            return False
+        before = self.is_rough
         self._memory.stalled_on = self.signature
+        return self._waits or self.is_rough != before
 
     def open(self, x: Tensor, may_move: bool = True) -> Run:
         """Run the closure under the recorder. The run's point is that of all ranks, and lies within its clamps."""
@@ -318,7 +331,7 @@ class EngineSelector:
 
     def _cones(self, opening: Point, kept: EngineOracle | None) -> tuple[ConeOracle, Point] | None:
         """The oracle for kinks, if there are any and it reproduces the closure's loss."""
-        memory, ranks, x, self._served, self.kinks_wait = self._memory, self._ranks, opening.x, False, False
+        memory, ranks, x, self._served, self._waits = self._memory, self._ranks, opening.x, False, False
         whole = max(self._level, memory.level, self._preferences.level) == Level.LINEAR and not self._preferences.lean
         if not (self.may_constrain and whole and memory.consistent) or ranks.all(not self.kinks.exposed, x.device):
             return None
@@ -350,7 +363,7 @@ class EngineSelector:
         if found is None:
             return None
         if may_wait and found.can_wait and not ranks.all(self._memory.stalled_on == self.signature, x.device):
-            self.kinks_wait = True
+            self._waits = True
             return None
         general: dict[str, Any] = dict(eps=parameters.eps, accuracy=self._accuracy, convex=True, from_formulas=True)
         general.update(ranks=ranks, memory_budget=budget, rounded=parameters.rounded)
@@ -467,6 +480,7 @@ class EngineSelector:
             memory_budget=self._preferences.memory_budget,
             spare=(lambda: runner.spare) if engine.level >= Level.AUTOGRAD else (lambda: math.inf),
             rounded=parameters.rounded,
+            kinked=not self._ranks.all(not self.kinks.suspected, parameters.device),
             gradient_cost=self._cost,
             from_formulas=engine.level < Level.AUTOGRAD
             and self._ranks.all(not self._tape.detaches(), parameters.device),

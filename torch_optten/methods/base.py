@@ -103,6 +103,11 @@ class Method(abc.ABC):
     def duality_gap(self) -> float:
         return math.inf
 
+    @property
+    def is_near(self) -> bool:
+        """Whether the next iteration asks for the verdict."""
+        return self.learnt is not None and bool(self.learnt.ending.near)
+
     def changed_little(self, old: Point) -> bool:
         """LBFGS's rule, from the `old` x_f. It ends the step and claims nothing."""
         new, tolerance = self.state.x_f, self.settings.tolerance_change

@@ -26,8 +26,8 @@ UNTAGGED_ENTRYWISE = {*LOSSES, "log_sigmoid_forward", "softplus", "rsub", "_to_c
 UNTAGGED_ENTRYWISE |= {"leaky_relu", "hardtanh", "threshold"}
 PICKS = {"nll_loss_forward", "nll_loss2d_forward", "trace"}  # linear, but only ever used to weight a loss
 COUPLING = {"_softmax", "_log_softmax", "logsumexp", "logcumsumexp", "linalg_vector_norm"}
-COUPLING |= {"amax", "amin", "max", "min", "topk"}
-SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
+COUPLING |= {"amax", "amin", "max", "min", "topk", "sort"}
+SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 
 
 class Spec(NamedTuple):

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from ...cones import Kind, KinkedOracle, Unsolvable
 from ...constraints import Box, Constraints
-from ...protocol import Oracle, Point, dot
+from ...protocol import Oracle, Point, dot, norm
 from ..base import Iteration, Method, Settings, Status
 from ..paper.ahpe import AHPEState
 from ..rounding import LOSS_UNITS
 from .cone import Cone
 from .maximum import Hinge, Maximum, Positive
-from .norm import Lorentz, Norm
-from .step import EPS, Iterate, mean, newton_step
+from .norm import Lorentz, Norm, SecondOrder
+from .step import EPS, Iterate, centring_step, mean, newton_step
 
 CONES: dict[Kind, type[Cone]] = {
     Kind.HINGE: Hinge,
@@ -35,6 +35,7 @@ LAST_MOVE = 1e-3  # of a smooth term's inputs. Where there is no minimum, each N
 FALL, MOST_STEPS = 30.0, 10  # an outer iteration ends when the gap has fallen so many times, or after so many steps
 LEAST_AIM = 0.25  # of the gap that is wanted. Each further digit costs the factor one of its own.
 MAX_IDLE = 3  # outer iterations in a row that may halve none of the errors
+MOST_CENTRINGS, CENTRED = 4, 1e-6  # last steps at a fixed gap, until one moves x by no more than this share
 NEARLY = 1e-6  # of the first gap. A run that stops above it, as one without a bound does, goes on by the smooth method.
 ROUNDING = (
     "rounding errors stop the steps at a duality gap of {:.1g}, as they do when features are nearly collinear or of "
@@ -48,14 +49,20 @@ DONE = "the duality gap and the dual residual are within the accuracy"
 
 
 @dataclass
-class Interior:
-    """The whole state of the method. Its tensors are in float64."""
+class Problem:
+    """So that a change of it is seen. On a kink, the loss and the gradient may not show one."""
 
-    signature: str = ""  # of the loss
+    signature: str = ""
     low: Tensor | None = None
     high: Tensor | None = None
+
+
+@dataclass
+class Interior:
+    """Its tensors are in float64. Without them, the method starts again from x_f."""
+
     iterate: list[Tensor] = field(default_factory=list)  # x, and then the slacks and the multipliers of each block
-    start: list[Tensor] = field(default_factory=list)  # the first x
+    start: Tensor | None = None  # the first x
     degree: float = 0.0
     first_gap: float = 0.0
     gap: float = math.inf
@@ -66,8 +73,9 @@ class Interior:
 
 
 class PrimalDualMethod(Method):
-    memory: Interior
-    kind_of_memory = Interior
+    memory: Problem
+    learnt: Interior
+    kind_of_memory, kind_of_learnt = Problem, Interior
 
     def __init__(self, settings: Settings, start: Point, oracle: KinkedOracle | None = None) -> None:
         """Without an `oracle`, what it tells comes with a stored memory."""
@@ -75,8 +83,8 @@ class PrimalDualMethod(Method):
         self.sequence.certified = False
         if oracle is not None:
             sides = oracle.constraints.vectors()[:2] if oracle.constraints else (None, None)
-            self.memory = Interior(oracle.signature, *sides)
-        self._proposed = self.memory
+            self.memory = Problem(oracle.signature, *sides)
+        self._proposed = self.learnt
 
     @property
     def constraints(self) -> Constraints | None:
@@ -85,7 +93,11 @@ class PrimalDualMethod(Method):
 
     @property
     def duality_gap(self) -> float:
-        return self.memory.gap
+        return self.learnt.gap
+
+    @property
+    def is_near(self) -> bool:
+        return False
 
     def meets_tolerance_grad(self, oracle: Oracle) -> bool:
         """The dual residual may vanish long before the gap does."""
@@ -93,43 +105,43 @@ class PrimalDualMethod(Method):
 
     def changed_little(self, old: Point) -> bool:
         tolerance = self.settings.tolerance_change
-        return tolerance is not None and self.memory.gap < tolerance
+        return tolerance is not None and self.learnt.gap < tolerance
 
     def is_level(self, oracle: Oracle, old: Point, new: Point) -> tuple[bool, bool]:
         return False, False
 
     def commit(self, oracle: Oracle, iteration: Iteration) -> None:
         self.sequence.k += 1
-        self.state, self.memory = iteration.state, self._proposed
+        self.state, self.learnt = iteration.state, self._proposed
         self.status, self.reason = iteration.status, iteration.reason
 
     def iterate(self, oracle: Oracle) -> Iteration:
-        oracle, memory, best = cast(KinkedOracle, oracle), replace(self.memory), self.state.x_f
-        if memory.iterate:
+        oracle, state, best = cast(KinkedOracle, oracle), replace(self.learnt), self.state.x_f
+        if state.iterate:
             first = self._restored(oracle)
         else:
-            first, best = _start(oracle, best, memory)
-        at, dx, steps = _newton_steps(oracle, first, best.loss, memory)
-        x, loss, status, reason = _verdict(oracle, first, at, dx, memory)
+            first, best = _start(oracle, best, state)
+        at, dx, steps = _newton_steps(oracle, first, best.loss, state)
+        x, loss, status, reason = _verdict(oracle, first, at, dx, state)
         end = oracle.lowered(x)
         loss = loss if end.dtype is x.dtype and end.equal(x[: len(end)]) else oracle.evaluate(end).loss
-        # The solution has its exact zeros, so only a start that is as low stays.
-        at_start = best.x.equal(self.sequence.x0) or not bool(best.x.any())
-        if not (loss < best.loss or (status is Status.CONVERGED and not at_start)):
+        # A start that is as low stays, if it has the solution's exact zeros.
+        stays = not bool(best.x.any()) or (best.x.equal(self.sequence.x0) and not bool(best.x[end == 0].any()))
+        if not (loss < best.loss or (status is Status.CONVERGED and not stays)):
             end, loss = best.x, best.loss
-        memory.iterate = [at.point.x, *(part for cone in at.cones for part in (cone.s, cone.u))]
-        memory.misfit, memory.caution, self._proposed = at.misfit, at.caution, memory
+        state.iterate = [at.point.x, *(part for cone in at.cones for part in (cone.s, cone.u))]
+        state.misfit, state.caution, self._proposed = at.misfit, at.caution, state
         x_f = Point.at(end, loss, at.residual[: len(end)].to(end.dtype))
         return Iteration(AHPEState(end, x_f), "interior", status, reason, inner_iterations=steps)
 
     def _restored(self, oracle: KinkedOracle) -> Iterate:
-        x, *parts = (part.to(self.state.x.device) for part in self.memory.iterate)
+        x, *parts = self.learnt.iterate
         triples = zip(oracle.rows, parts[::2], parts[1::2], strict=True)
         cones = [CONES[kind](weight, s, u) for (kind, weight), s, u in triples]
-        return Iterate.at(oracle, oracle.smooth(x), cones, self.memory.misfit, self.memory.caution)
+        return Iterate.at(oracle, oracle.smooth(x), cones, self.learnt.misfit, self.learnt.caution)
 
 
-def _start(oracle: KinkedOracle, given: Point, memory: Interior) -> tuple[Iterate, Point]:
+def _start(oracle: KinkedOracle, given: Point, state: Interior) -> tuple[Iterate, Point]:
     """From the given point or the origin, whichever is lower. The first gap is a guess at how far the loss can fall."""
     origin = oracle.evaluate(oracle.inside(torch.zeros_like(given.x))) if bool(given.x.any()) else given
     if not oracle.closed_form:
@@ -142,49 +154,60 @@ def _start(oracle: KinkedOracle, given: Point, memory: Interior) -> tuple[Iterat
         raise Unsolvable("the gradient of its smooth terms is not finite at the start")
     gap = max(gap, abs(point.loss - edge.loss) + _kinked_part(oracle, point.x))
     blocks = [(CONES[kind], weight, z) for (kind, weight), z in zip(oracle.rows, oracle.values(point.x), strict=True)]
-    memory.degree, memory.first_gap = mean(oracle, sum(kind.degree(z) for kind, _, z in blocks)), gap
-    memory.start = [point.x]
-    cones = [kind.centred(weight, z, gap / memory.degree) for kind, weight, z in blocks]
+    state.degree, state.first_gap = mean(oracle, sum(kind.degree(z) for kind, _, z in blocks)), gap
+    state.start = point.x
+    cones = [kind.centred(weight, z, gap / state.degree) for kind, weight, z in blocks]
     return Iterate.at(oracle, point, cones), lower
 
 
-def _newton_steps(oracle: KinkedOracle, first: Iterate, loss: float, memory: Interior) -> tuple[Iterate, Tensor, int]:
+def _newton_steps(oracle: KinkedOracle, first: Iterate, loss: float, state: Interior) -> tuple[Iterate, Tensor, int]:
     """Their end, the last step at its full length, and their number."""
     at, sizes = first, _sizes(oracle, first)
-    goal = _tolerance(loss, first, sizes, memory)
+    goal = _tolerance(loss, first, sizes, state)
     for steps in range(1, MOST_STEPS + 1):  # noqa: B007
-        (at, dx), before = newton_step(oracle, at, memory.degree, LEAST_AIM * goal, sizes), at
+        (at, dx), before = newton_step(oracle, at, state.degree, LEAST_AIM * goal, sizes), at
         if at is before or at.gap <= max(first.gap / FALL, goal):
+            break
+    for _ in range(MOST_CENTRINGS if at.gap <= goal and _norms_are_smooth(oracle, first, at) else 0):
+        (at, dx), steps = centring_step(oracle, at, state.degree, sizes), steps + 1
+        if norm(dx * sizes) <= CENTRED * norm(at.point.x * sizes):
             break
     return at, dx, steps
 
 
+def _norms_are_smooth(oracle: KinkedOracle, first: Iterate, at: Iterate) -> bool:
+    """Whether there are norms, and none is zero, as in a geometric median. Users then expect a smooth loss's digits."""
+    pairs = zip(at.cones, first.cones, strict=True)
+    zero = [bool(cone.vanishing(old).any()) for cone, old in pairs if isinstance(cone, SecondOrder)]
+    return mean(oracle, len(zero)) > 0 and mean(oracle, sum(zero)) == 0
+
+
 def _verdict(
-    oracle: KinkedOracle, first: Iterate, at: Iterate, dx: Tensor, memory: Interior
+    oracle: KinkedOracle, first: Iterate, at: Iterate, dx: Tensor, state: Interior
 ) -> tuple[Tensor, float, Status, str]:
-    """The point to offer, and its loss. The `memory` learns the gap, and whether the run is still making progress."""
+    """The point to offer, and its loss. The `state` learns the gap, and whether the run is still making progress."""
     x, sizes, loss = at.point.x, _sizes(oracle, at), oracle.loss(at.point.x)
-    goal, memory.gap = (
-        _tolerance(loss, at, sizes, memory),
-        at.gap + _cost_of_residual(oracle, at, memory.start[0], sizes),
+    goal, state.gap = (
+        _tolerance(loss, at, sizes, state),
+        at.gap + _cost_of_residual(oracle, at, state.start, sizes),
     )
     residual = (at.residual / sizes).nan_to_num_(0.0).abs_().max().item()
-    error, move = max(memory.gap / goal, residual / ACCURACY), math.inf
+    error, move = max(state.gap / goal, residual / ACCURACY), math.inf
     if error <= MARGIN:
         move = oracle.move(at.point, dx)
-    errors = (memory.gap, residual, move)
-    progress = any(new < old / 2 for new, old in zip(errors, memory.least_errors, strict=True))
-    memory.idle, memory.least_errors = 0 if progress else memory.idle + 1, tuple(map(min, errors, memory.least_errors))
-    if error <= (MARGIN if memory.idle else 1) and move <= LAST_MOVE:
+    errors = (state.gap, residual, move)
+    progress = any(new < old / 2 for new, old in zip(errors, state.least_errors, strict=True))
+    state.idle, state.least_errors = 0 if progress else state.idle + 1, tuple(map(min, errors, state.least_errors))
+    if error <= (MARGIN if state.idle else 1) and move <= LAST_MOVE:
         _confirm(oracle, at, loss, goal, sizes)
         exact = oracle.zeroed(x, [cone.vanishing(old) for cone, old in zip(at.cones, first.cones, strict=True)])
         if (exact_loss := loss if exact.equal(x) else oracle.loss(exact)) <= loss + goal:
             return exact, exact_loss, Status.CONVERGED, DONE
-        return (x, loss, Status.CONVERGED, DONE) if memory.idle else (x, loss, Status.RUNNING, "")
-    if memory.idle < MAX_IDLE:
+        return (x, loss, Status.CONVERGED, DONE) if state.idle else (x, loss, Status.RUNNING, "")
+    if state.idle < MAX_IDLE:
         return x, loss, Status.RUNNING, ""
-    least_gap = memory.least_errors[0]
-    if not (oracle.closed_form and least_gap < NEARLY * memory.first_gap):
+    least_gap = state.least_errors[0]
+    if not (oracle.closed_form and least_gap < NEARLY * state.first_gap):
         raise Unsolvable(f"its steps stopped at a duality gap of {least_gap:.1g}")
     return x, loss, Status.STALLED, MOVING if error <= MARGIN else ROUNDING.format(least_gap)
 
@@ -197,11 +220,12 @@ def _kinked_part(oracle: KinkedOracle, x: Tensor) -> float:
     return mean(oracle, total)
 
 
-def _cost_of_residual(oracle: KinkedOracle, at: Iterate, start: Tensor, sizes: Tensor) -> float:
+def _cost_of_residual(oracle: KinkedOracle, at: Iterate, start: Tensor | None, sizes: Tensor) -> float:
     """What the dual residual adds to the gap. It is exact where there is curvature, and elsewhere what one more move
     like all so far could gain. That shows a direction too weak for the factor, in which the steps only creep.
     """
-    r, curvature, moved = at.residual, oracle.least_curvature, at.point.x - start.to(at.point.x.device)
+    assert start is not None
+    r, curvature, moved = at.residual, oracle.least_curvature, at.point.x - start
     curved = r.abs() < curvature * moved.abs()
     flat = abs(dot(r.masked_fill(curved, 0.0), moved)) - LOSS_UNITS * EPS * dot(sizes, moved.abs())
     return max(flat, 0.0) + dot(torch.where(curved, r / curvature, 0.0), r) / 2
@@ -211,9 +235,9 @@ def _sizes(oracle: KinkedOracle, at: Iterate) -> Tensor:
     return oracle.sizes(at.point, [cone.slope(cone.u) for cone in at.cones])
 
 
-def _tolerance(loss: float, at: Iterate, sizes: Tensor, memory: Interior) -> float:
+def _tolerance(loss: float, at: Iterate, sizes: Tensor, state: Interior) -> float:
     """For the gap. A loss that tends to zero is known only to the rounding of its terms, or of the first ones."""
-    return max(ACCURACY * abs(loss), EPS * dot(sizes, at.point.x.abs()), EPS * memory.first_gap)
+    return max(ACCURACY * abs(loss), EPS * dot(sizes, at.point.x.abs()), EPS * state.first_gap)
 
 
 def _confirm(oracle: KinkedOracle, at: Iterate, loss: float, goal: float, sizes: Tensor) -> None:

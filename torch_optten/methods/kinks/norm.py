@@ -26,7 +26,8 @@ class Frame(NamedTuple):
 class SecondOrder(Cone):
     @staticmethod
     def degree(z: Tensor) -> int:
-        return z.shape[1]
+        """A row counts once for each of its values. A long norm among many short kinks would else be pressed flat."""
+        return z.numel()
 
     @cached_property
     def _frame(self) -> Frame:
@@ -45,7 +46,7 @@ class SecondOrder(Cone):
             a, b = _rotated(_flipped(q), guess.ds), _rotated(q, guess.du)
             wanted.addcmul_(a, b[0], value=-1).addcmul_(b, a[0], value=-1)
             wanted[0] = -_dot(a, b)
-        wanted[0] += mu
+        wanted[0] += mu * len(self.slope(self.u))
         first = _dot(_flipped(point), wanted).div_(s_size * u_size)
         quotient = wanted.addcmul_(point, first, value=-1).div_(point[0])
         quotient[0] = first
@@ -69,7 +70,7 @@ class Lorentz(SecondOrder):
 
     @classmethod
     def centred(cls, weight: Tensor, z: Tensor, mu: float) -> Cone:
-        return cls(weight, z, _flipped(z).mul_(mu / _size(z).square_()))
+        return cls(weight, z, _flipped(z).mul_(len(z) * mu / _size(z).square_()))
 
     def slope(self, u: Tensor) -> Tensor:
         return -u
@@ -92,7 +93,7 @@ class Norm(SecondOrder):
 
     @classmethod
     def centred(cls, weight: Tensor, z: Tensor, mu: float) -> Cone:
-        half = mu / 2 / weight
+        half = len(z) * mu / 2 / weight
         t = half + torch.hypot(half, _dot(z, z).sqrt_())
         return cls(weight, torch.cat([t, z]), torch.cat([weight, z * (-weight / t)]))
 

@@ -78,6 +78,14 @@ def newton_step(
     return _moved(oracle, at, system, step, sizes), step.dx
 
 
+def centring_step(oracle: KinkedOracle, at: Iterate, degree: float, sizes: Tensor) -> tuple[Iterate, Tensor]:
+    """Off the central path, a norm leaves x wrong by the root of the gap. Newton's plain step squares that error."""
+    system = oracle.system(at.point, [cone.scaling for cone in at.cones], at.caution)
+    step = _solved(oracle, at, system, [cone.aim(at.gap / degree, None) for cone in at.cones])
+    step = _refined(oracle, at, system, step, sizes)
+    return _moved(oracle, at, system, step, sizes), step.dx
+
+
 def _solved(oracle: KinkedOracle, at: Iterate, system: NewtonSystem, aims: list[Tensor]) -> Step:
     pulls = oracle.adjoint([cone.pull(aim) for cone, aim in zip(at.cones, aims, strict=True)])
     right_side = pulls.add_(at.point.grad).neg_()

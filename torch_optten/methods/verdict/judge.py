@@ -13,7 +13,7 @@ from .finding import Finding
 from .flat import along_flat_directions, is_saturated, pull_of_penalty
 from .newton import MARGIN, NewtonStep, is_closed_form, newton_step, step_left, tolerance
 from .no_minimum import has_witness, unsettled_part
-from .not_convex import below_saddle, is_kink
+from .not_convex import below_ridge, below_saddle, is_kink
 
 
 class Verdict(NamedTuple):
@@ -53,7 +53,7 @@ def judge(oracle: Oracle, point: Point, work: int = 0) -> Verdict:
     if not oracle.convex and is_kink(oracle, end):
         return Verdict(Finding.KINK, step)
     step.krylov.release()  # two bases would exceed the memory budget
-    if not oracle.convex and (lower := below_saddle(oracle, taylor, step.metric)) is not None:
+    if not oracle.convex and (lower := below_saddle(oracle, taylor, step.metric) or below_ridge(oracle, end)):
         return Verdict(Finding.NOT_YET, step, lower, indefinite=True)
     if not oracle.convex and is_saturated(oracle, point, step.metric):
         return Verdict(Finding.UNSETTLED, step)

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
+from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm, probe_vector
 from ...subproblem.lanczos import Lanczos
 from ..line_search import MAX_GROWTH, LineSearch
 from ..rounding import clearly_indefinite
@@ -21,10 +21,23 @@ def is_kink(oracle: Oracle, point: Point) -> bool:
     """
     if point.grad_norm == 0:
         return False
-    length = MARGIN * tolerance(oracle) * max(1.0, point.x.abs().max().item())
-    far = oracle.evaluate(point.x - point.grad / point.grad.abs().max() * length)
+    far = oracle.evaluate(point.x - point.grad / point.grad.abs().max() * _promised(oracle, point))
     first, last = oracle.slopes(point, far)
     return far.finite and far.grad_norm > 0 and last - first < -MARGIN * first
+
+
+def below_ridge(oracle: Oracle, point: Point) -> Point | None:
+    """A lower point beside a concave kink, on which autograd gives neither a slope nor a curvature."""
+    line = LineSearch(oracle, point)
+    for side in (1, -1) if oracle.kinked else ():
+        trial = line.to(point.x + side * _promised(oracle, point) * probe_vector(point.x, seed=0))
+        if point.loss - trial.point.loss > MARGIN * (abs(trial.first) + line.noise):
+            return trial.point
+    return None
+
+
+def _promised(oracle: Oracle, point: Point) -> float:
+    return MARGIN * tolerance(oracle) * max(1.0, point.x.abs().max().item())
 
 
 def below_saddle(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Point | None:

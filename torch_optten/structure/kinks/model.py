@@ -28,7 +28,7 @@ from .branches import COMPARISONS
 from .pieces import EXTREMES, JOINS, Pieces, Table, is_own_product
 from .writer import NotConvex, Writer
 
-KINKED = {*JOINS, *EXTREMES, *COMPARISONS, "abs", "clamp", "hardtanh", "leaky_relu", "threshold", "topk"}
+KINKED = {*JOINS, *EXTREMES, *COMPARISONS, "abs", "clamp", "hardtanh", "leaky_relu", "threshold", "topk", "sort"}
 SMALL_TABLE = 4096  # entries up to which a table of data joins the sparse rows, as those of a Python loop should
 MOST_PADDING = 16384  # zeros that may be added to make norms of one length, which costs less than more blocks do
 OUT_OF_REACH = 1e30  # stands for the infinity with which a candidate is masked out of a maximum

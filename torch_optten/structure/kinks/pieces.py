@@ -17,6 +17,7 @@ from ...cones import Kind
 from ..aten import aten, is_entrywise
 from ..atoms import RESHAPES
 from ..families import Weight
+from ..forms import STORED_BYTES
 from ..rules import RULES, SELECTIONS, VIEWS, argument, is_affine
 from .branches import branches
 from .writer import NotConvex, Value, Writer, reduced_dims, sign_of
@@ -40,19 +41,26 @@ class Table(NamedTuple):
     variable: int | None = None  # the slot of the new variable that this constraint keeps high
 
 
+Parts = tuple[list[Table], list[tuple[Value, Weight]]]
+
+
 class Pieces:
     def __init__(self, writer: Writer) -> None:
         self._writer, self.constraints = writer, list[Table]()
         self._known: dict[tuple[int, int], list[Value]] = {}
 
-    def root(self, result: Slot, weight: Weight) -> tuple[list[Table], list[tuple[Value, Weight]]]:
+    def root(self, result: Any, weight: Weight) -> Parts:
         """The weighted sum of the result's entries, as kinks plus weighted sums of affine tensors."""
+        if self._writer.is_affine(result):
+            return [], [(result, weight)]
         w, sign, node = self._writer, sign_of(weight), self._node(result)
         each = (weight * sign).reshape(1, -1) if isinstance(weight, Tensor) else weight * sign
         if sign > 0 and (table := self._normed(node)) is not None:
             return [self._table(Kind.NORM, table, each, node)], []
         if node.name in EXTREMES and result.index == node.outputs[0]:
             return [self._table(Kind.MAX, w.scaled(self._candidates(node, sign), sign), each, node)], []
+        if node.name in ("sort", "topk") and result.index == node.outputs[0]:
+            return self._ranked(node, w.affine.x.new_ones(node.shape) * weight, sign)
         *others, last = pieces = sorted(self.of(result, sign), key=lambda piece: isinstance(piece, Tensor))
         if len(pieces) > 2:
             return [self._table(Kind.MAX, w.scaled(w.joined(list(map(w.table, pieces))), sign), each, node)], []
@@ -100,8 +108,6 @@ class Pieces:
             cone = self._table(Kind.LORENTZ, w.joined([variable, normed]), 1.0, node)
             self.constraints.append(cone._replace(variable=variable.index))
             return [w.reshaped(variable, *shape)]
-        if name == "topk" and sign == (1 if argument(node, 3, "largest", True) else -1):
-            return self._largest(result, node, sign)
         return [piece for branch in branches(w, result, sign) for piece in self.of(branch, sign)]
 
     def _through_affine(self, result: Slot, node: Node, sign: int) -> list[Value]:
@@ -138,19 +144,27 @@ class Pieces:
         dims = reduced_dims(argument(node, 1, "dim"), len(self._writer.shape(node.args[0])))
         return self._writer.joined([self._writer.table(piece, dims) for piece in self.of(node.args[0], sign)])
 
-    def _largest(self, result: Slot, node: Node, sign: int) -> list[Value]:
-        """The sum of the k largest is the least, over t, of  k t + sum(relu(z - t)).  Only that sum may be used."""
-        w, (z, count), shape = self._writer, node.args[:2], self._writer.shape(node.args[0])
-        users = [other for other in w.affine.tape.nodes if result.index in other.inputs]
-        dim = argument(node, 2, "dim", -1) % max(len(shape), 1)
-        summed = lambda user: dim in reduced_dims(argument(user, 1, "dim"), len(shape))
-        if not users or not all(user.name in ("sum", "mean") and summed(user) for user in users):
+    def _ranked(self, node: Node, weight: Tensor, sign: int) -> Parts:
+        """Weights that fall with the rank make a sum of sums of the k largest, and each of those is the least, over t,
+        of  k t + sum(relu(z - t)).
+        """
+        w, z, is_sort = self._writer, node.args[0], node.name == "sort"
+        dim = argument(node, 2 - is_sort, "dim", -1) % max(len(node.shape), 1)
+        descending = argument(node, 2, "descending", False) if is_sort else argument(node, 3, "largest", True)
+        count, columns = w.shape(table := w.scaled(w.table(z, [dim]), sign))
+        shares = (weight * sign).movedim(dim, 0).reshape(-1, columns)
+        shares = torch.nn.functional.pad(shares, (0, 0, 0, count - len(shares)))
+        shares = shares if descending == (sign > 0) else shares.flip(0)
+        drops = shares[:-1] - shares[1:]
+        rank, column = drops.nonzero().unbind(1)
+        if bool((drops < 0).any()) or not len(rank):
             raise NotConvex
-        level = w.affine.new_variable(kept := [1 if d == dim else size for d, size in enumerate(shape)])
-        excess = w.emit(aten.relu.default, shape, w.minus(w.scaled(z, sign), level))
-        total = w.emit(aten.sum.dim_IntList, kept, excess, [dim], True)
-        mean = w.scaled(w.emit(aten.add.Tensor, kept, level, w.scaled(total, 1 / count)), sign)
-        return self.of(mean, sign)
+        w.affine.budget.check(STORED_BYTES * MAX_PIECES * count * len(rank))
+        level, drops = w.affine.new_variable((1, len(rank))), drops[rank, column]
+        own = w.emit(aten.index_select.default, shape := (count, len(rank)), table, 1, column)
+        tables, linear = self.root(w.emit(aten.relu.default, shape, w.minus(own, level)), drops.expand(shape))
+        more = self.root(table, shares[-1:].expand(count, columns)) if bool(shares[-1].any()) else ([], [])
+        return tables + more[0], [*linear, *more[1], (level, (drops * (rank + 1))[None])]
 
     def _normed(self, node: Node) -> Value | None:
         """The table of whose columns the node takes the 2-norms, if it does."""
@@ -195,16 +209,18 @@ class Pieces:
                 raise NotConvex
             factor = factor.double().expand(shape).reshape(1, -1) if isinstance(factor, Tensor) else factor
             return [w.scaled(table, factor ** (0.5 if name == "mul" else -0.5)) for table in self._addend(own, shape)]
-        table, before = w.joined(self._squares(args[0])), w.shape(args[0])
+        if len(node.inputs) > 1:
+            raise NotConvex
+        table, before = w.joined(self._squares(source := Slot(node.inputs[0]))), w.shape(source)
         if name in ("sum", "mean"):
             dims = [0, *(d + 1 for d in self._dims(node, 1))]
             share = shape.numel() / before.numel() if name == "mean" else 1.0
             return [w.scaled(w.table(w.reshaped(table, w.shape(table)[0], *before), dims), math.sqrt(share))]
-        if name not in (*VIEWS, *SELECTIONS, "constant_pad_nd") or w.shape(table)[0] > MAX_PIECES:
+        places, shares = w.summands(item)  # as of a selection, a pooling or a matrix of groups
+        if sign_of(shares) < 0:
             raise NotConvex
-        if name == "constant_pad_nd" and argument(node, 2, "value", 0) != 0:
-            raise NotConvex
-        return [w.table(w.again(item, {args[0].index: row})) for row in w.rows(table, *before)]
+        picked = w.emit(aten.index.Tensor, (w.shape(table)[0], *places.shape), table, [None, places])
+        return [w.table(w.scaled(picked, shares.sqrt()), [0, 1])]
 
     def _addend(self, item: Any, shape: torch.Size) -> list[Value]:
         w = self._writer

@@ -28,6 +28,7 @@ SMOOTH_FORMS = {
 NORMS = ("norm", "linalg_norm", "linalg_vector_norm", "dist")
 OTHER_NORMS = ("linalg_matrix_norm", "cdist", "pairwise_distance", "hypot", "linalg_svdvals", "linalg_svd", "svd")
 NORM = "sqrt(z.square().sum() + eps)"
+MOST_WHOLE_NORMS = 4  # as of a layer's weights and bias. More are a group penalty, which is meant to hold some at zero.
 # Nothing below one of these is a kink of the loss itself, so a network's or a guard's are passed over at no cost.
 CURVED = {"cross_entropy", "binary_cross_entropy", "binary_cross_entropy_with_logits", "mse_loss", "log_softmax"}
 CURVED |= {"softmax", "logsumexp", "log", "log1p", "exp", "sigmoid", "tanh", "softplus", "square", "huber_loss"}
@@ -37,6 +38,7 @@ class Kinks(NamedTuple):
     l1: Tensor | None = None
     others: tuple[str, ...] = ()  # in words
     exposed: bool = False  # one of the others, or a root or a comparison, may be a term of the loss
+    rough: bool = False  # one surely is
 
     @property
     def suspected(self) -> bool:
@@ -44,7 +46,8 @@ class Kinks(NamedTuple):
 
     def plus(self, other: "Kinks") -> "Kinks":
         l1 = other.l1 if self.l1 is None else self.l1 if other.l1 is None else self.l1 + other.l1
-        return Kinks(l1, tuple(dict.fromkeys(self.others + other.others)), self.exposed or other.exposed)
+        others = tuple(dict.fromkeys(self.others + other.others))
+        return Kinks(l1, others, self.exposed or other.exposed, self.rough or other.rough)
 
 
 def find_kinks(tape: Tape, parameters: Parameters, x: Tensor, budget: float) -> Kinks:
@@ -64,33 +67,56 @@ def find_kinks(tape: Tape, parameters: Parameters, x: Tensor, budget: float) -> 
     squared = {node.inputs[0] for node in tape.nodes if node.name in ("square", "pow", "__pow__")}
     named = [(node, ABSOLUTE) for node in suspects]
     for node in tape.nodes:
-        form = NORM if node.name in NORMS + OTHER_NORMS else SMOOTH_FORMS.get(node.name.rstrip("_"))
+        form = NORM if node.name in NORMS + OTHER_NORMS else SMOOTH_FORMS.get(node.name.strip("_"))
         named += [(node, form)] if form and not _is_absolute(node) else []
     named = [(node, form) for node, form in named if node.outputs[0] not in squared]
-    exposed = _is_exposed(tape, {id(node) for node, _ in named})
-    return Kinks(l1, tuple(dict.fromkeys(_words(*item) for item in named)), exposed)
+    words = tuple(dict.fromkeys(_words(*item) for item in named))
+    return Kinks(l1, words, *_exposure(tape, {id(node) for node, _ in named}))
 
 
-def _is_exposed(tape: Tape, named: set[int]) -> bool:
+def _exposure(tape: Tape, named: set[int]) -> tuple[bool, bool]:
+    """Whether a kink may be a term of the loss, and whether one surely is.
+
+    Smooth losses are spelt with kinks too: Huber's by a comparison, or a softplus with one kink inside its curve.
+    """
     makers, reached = {slot: node for node in tape.nodes for slot in node.outputs}, {slot for slot, _ in tape.roots}
+    curved, exposed, sure, smooth, whole_norms = set[int](), False, False, False, 0
     for node in reversed(tape.nodes):
-        name = node.name.strip("_")
+        name, is_reached = node.name.strip("_"), not reached.isdisjoint(node.outputs)
         power = node.args[1] if name == "pow" and len(node.args) > 1 and type(node.args[1]) in (int, float) else 1
-        if reached.isdisjoint(node.outputs) or name in CURVED or power > 1:
-            continue
-        if id(node) in named or name in TESTS:
-            return True
-        if name == "sqrt" or power == 0.5:
+        is_curve, is_inside = name in CURVED or power > 1, not curved.isdisjoint(node.outputs)
+        if is_reached and (name == "sqrt" or power == 0.5):
             inner = makers.get(node.inputs[0])
             added = inner.args if inner is not None and inner.name.strip("_") in ("add", "radd") else ()
-            if not any(type(item) in (int, float) and item > MAX_GUARD for item in added):
-                return True
-        reached.update(node.inputs)
-    return False
+            is_curve = any(type(item) in (int, float) and item > MAX_GUARD for item in added)
+            exposed |= not is_curve
+            sure |= not is_curve and node.shape.numel() > 1 and inner is not None and _sums_squares(inner, makers)
+        exposed |= is_reached and (id(node) in named or name in TESTS)
+        if is_reached and id(node) in named:
+            whole_norms += _is_whole_norm(node)
+            sure |= not _is_whole_norm(node) or whole_norms > MOST_WHOLE_NORMS
+        smooth |= name in TESTS or (is_inside and id(node) in named)
+        reached.update(node.inputs if is_reached and not is_curve else ())
+        curved.update(node.inputs if is_curve or is_inside else ())
+    return exposed, sure and not smooth
+
+
+def _sums_squares(node: Node, makers: dict[int, Node]) -> bool:
+    addends = [makers.get(slot) for slot in node.inputs] if node.name.strip("_") in ("add", "sum") else [None]
+    return all(addend is not None and addend.name.strip("_") in ("pow", "square") for addend in addends)
+
+
+def _is_whole_norm(node: Node) -> bool:
+    """One 2-norm of a whole tensor is seldom zero at the minimum."""
+    orders = [*node.args[1:2], node.kwargs.get("p"), node.kwargs.get("ord")]
+    plain = all(type(order) not in (int, float, str) or order in (2, "fro") for order in orders)
+    return node.name in NORMS and node.shape.numel() == 1 and plain
 
 
 def _is_absolute(node: Node) -> bool:
     name = node.name.removesuffix("()")
+    if name == "smooth_l1_loss":
+        return node.kwargs.get("beta") == 0
     if name in NORMS:
         orders = [*node.args[1:3], node.kwargs.get("p"), node.kwargs.get("ord")]
         return any(type(order) in (int, float) and order == 1 for order in orders[name == "dist" :][:1] + orders[-2:])

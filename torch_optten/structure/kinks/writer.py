@@ -5,12 +5,15 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...capture.tape import Node, Slot, mapped
 from ..affine import AffineSlots
 from ..aten import Spec, aten
+from ..forms import STORED_BYTES, as_matrix, source_form
+from ..rules import RULES, Call
 
 Value = Slot | Tensor
 
@@ -87,6 +90,26 @@ class Writer:
         count, size = self.shape(table)
         each = [table] if count == 1 else [self.emit(aten.select.int, [size], table, 0, k) for k in range(count)]
         return [self.reshaped(row, *shape) for row in each]
+
+    def summands(self, result: Slot) -> tuple[Tensor, Tensor]:
+        """For the linear operation of one input that makes `result`: the places that each entry sums, as a column, and
+        their coefficients, padded with zeros.
+        """
+        node, x, budget = self.affine.makers[result.index], self.affine.x, self.affine.budget
+        zeros, position = self.affine.zeros(node.inputs[0]), node.outputs.index(result.index)
+        if bool(node.run({node.inputs[0]: zeros})[position].any()):
+            raise NotConvex
+        identity = source_form(None, 0, tuple(zeros.shape), x.device)
+        args = mapped(node.args, lambda item: identity if type(item) is Slot else item)
+        form = RULES[node.name].build(Call(node, args, position, tuple(self.shape(result)), zeros.reshape(-1), budget))
+        matrix = as_matrix(form, zeros.numel(), budget.left)
+        matrix.eliminate_zeros()
+        lengths = np.diff(matrix.indptr)
+        budget.check(STORED_BYTES * len(lengths) * (longest := lengths.max(initial=1)))
+        used = np.arange(longest) < lengths[:, None]
+        places, shares = np.zeros(used.shape, np.int64), np.zeros(used.shape)
+        places[used], shares[used] = matrix.indices, matrix.data
+        return torch.from_numpy(places.T).to(x.device), torch.from_numpy(shares.T).to(x.device)
 
     def _new(self, spec: Spec) -> int:
         self._tape.specs.append(spec)
