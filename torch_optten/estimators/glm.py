@@ -78,9 +78,9 @@ class LinearFit:
         """Get ready for another run."""
         old = self._engine
         self._begin(penalty, start)
-        if (old.l1 is None) == (self._engine.l1 is None):
+        if old.l1 is None and self._engine.l1 is None:
             self._preconditioner.after_penalty(old.ridge, self._engine.ridge)
-        else:  # the other method builds other matrices
+        else:  # a matrix on a working set serves only one iteration, so the work of earlier fits must not pay for it
             self._preconditioner = PreconditionerMemory()
 
     def run(self, max_iter: int, tol: float | None, goal: Goal | None = None) -> None:

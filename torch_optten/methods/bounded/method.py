@@ -103,7 +103,8 @@ class BoundedMethod(Method):
             and gain < FADED**2 * abs(end.loss)
         )
         left_out = constraints.residual(end.x, end.grad).index_fill(0, index, 0.0)
-        return end, near and not (model.is_matrix and bool(left_out.any()) and end is not point)
+        confined = model.is_matrix or constraints.l1 is not None
+        return end, near and not (confined and bool(left_out.any()) and end is not point)
 
     def _least_gain(self) -> float | None:
         """That a proximal step is taken for, beyond rounding."""

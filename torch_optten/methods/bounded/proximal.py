@@ -22,7 +22,7 @@ MAX_DAMPINGS, DAMPING_GROWTH = 9, 100.0  # enough to make any finite Hessian pos
 
 
 class ProximalSteps:
-    """Those of one model. A matrix covers the working set `index`, and a diagonal covers all the coordinates."""
+    """Those of one model, on the working set `index`. In a box with no kinks, a diagonal moves all the coordinates."""
 
     def __init__(
         self, oracle: Oracle, constraints: Constraints, start: Point, model: Model, index: Tensor, pairs: Pairs
@@ -36,6 +36,8 @@ class ProximalSteps:
                 pairs.gamma = (abs(start.loss) or 1.0) / 2 / constraints.reduced(start).grad_norm ** 2
             usable = (diagonal > 0) & diagonal.isfinite() & diagonal.reciprocal().isfinite()
             self._inverse = 1 / (diagonal if bool(usable.all()) else torch.where(usable, diagonal, self._least(start)))
+            if constraints.l1 is not None:  # else a weak penalty frees every zero at once, and they return only slowly
+                self._inverse *= torch.zeros_like(diagonal).index_fill_(0, index, 1.0)
             return
         self._learnt, self._whole = 0, model.whole
         self._scales = (LEAST_RESCALING, 1.0) if model.whole else (0.0, math.inf)

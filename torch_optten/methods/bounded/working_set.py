@@ -1,4 +1,4 @@
-"""The coordinates that a step with a matrix may move."""
+"""The coordinates that a proximal step may move."""
 
 import torch
 from torch import Tensor
