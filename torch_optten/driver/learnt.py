@@ -14,6 +14,7 @@ from ..methods.default.shortcut import ModelState, ShortcutState
 from ..methods.ending import Ending
 from ..methods.kinks.method import Interior
 from ..methods.kinks.quasi_newton import Descent
+from ..methods.path import PenaltyPath
 from ..precondition.dense import Cholesky
 from ..precondition.factor import Factor, Part
 from ..precondition.layers import Centred
@@ -27,7 +28,7 @@ VERSION = 2  # raise it with any change to the fields of these classes, or to th
 CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(ShortcutState, ProximalState, Interior, Descent, ModelState, Pairs, Ending),
+        *(ShortcutState, ProximalState, Interior, Descent, ModelState, Pairs, Ending, PenaltyPath),
         *(PreconditionerMemory, Factor, Part, Cholesky, Centred, Shared, SparseFactor),
     )
 }

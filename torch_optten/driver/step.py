@@ -28,6 +28,7 @@ from ..protocol import EngineFailure, Level, Point
 from ..ranks import distributed
 from .accumulation import Accumulation
 from .solver import Closing, Solver
+from .sweep import take_over
 
 MAX_ATTEMPTS = 8  # more than there are leaner ways
 MAX_MISMATCHES = 2  # a branch may flip once; a tape that is wrong twice in a row is given up
@@ -368,9 +369,12 @@ class Step:
         if method is None or fresh or other_kind or not self._continues(oracle, method, point):
             counted = not fresh or bool(method and method.sequence.k)
             kinks = oracle if isinstance(oracle, ConeOracle) else None
+            before = solver.preconditioner
             solver.start(
                 QuasiNewtonMethod if rough else self.kind, settings, point, counted, self.selector.constraints, kinks
             )
+            if method is not None and not fresh and self.same_parameters and _identical(method.state.x_f.x, point.x):
+                take_over(solver, method, before, oracle, self.selector.tape)
             self._method.sequence.certified &= not point.edited
         else:
             old = method.state.x_f

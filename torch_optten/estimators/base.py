@@ -28,7 +28,7 @@ from .folders import unused_folder
 from .glm import LinearFit
 from .kept import Kept, held
 from .minimise import NotFinite, has_no_minimum
-from .path import Penalty
+from .penalty import Penalty
 from .tensors import fitting_device, placed, stand_in
 from .tolerance import gradient_bound
 

@@ -6,7 +6,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from ..structure.families import Binomial, Family, Softmax
 from .absent import with_absent_classes
 from .glm import LinearFit
-from .path import Penalty
+from .penalty import Penalty
 
 
 def encoded(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

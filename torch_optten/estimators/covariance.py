@@ -17,7 +17,7 @@ from ..structure.families import Binomial, Poisson, Softmax
 from ..uncertainty.inverse import with_infinities
 from .arguments import check_arguments, sample_weights
 from .information import Information
-from .path import Penalty
+from .penalty import Penalty
 from .tensors import like
 
 FAR_OFF = 1.0  # standard errors from the minimum. A fit that a usual `tol` has stopped is far nearer.

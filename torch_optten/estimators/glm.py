@@ -12,6 +12,7 @@ from ..driver.solver import Solver
 from ..matrices.precision import product_eps
 from ..matrices.sparse import canonical, shared_tensor
 from ..methods.base import Status
+from ..methods.path import PenaltyPath
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Point
 from ..structure.families import Binomial, Family, Poisson, Softmax
@@ -21,7 +22,7 @@ from ..structure.terms import FitTerm
 from .least_norm import least_norm
 from .minimise import EPS, Run, has_no_minimum
 from .offsets import centred
-from .path import Path, Penalty
+from .penalty import Penalty
 from .rough import Goal
 from .rows import as_matrix, is_single
 from .table import Table
@@ -71,12 +72,13 @@ class LinearFit:
         block = Block(Selection(width - columns, (outputs, columns), (width, 1)), bias)
         self._layer = Layer(block, as_matrix(self._X, outputs, device))
         self._tol: float | None = None  # that the latest run stopped by
-        self._path, self._preconditioner = Path(), PreconditionerMemory()
+        self._path, self._preconditioner = PenaltyPath(strength=sum(penalty)), PreconditionerMemory()
         self._begin(penalty, start)
 
     def restart(self, penalty: Penalty, start: np.ndarray) -> None:
         """Get ready for another run."""
         old = self._engine
+        self._path.turn(self._x if self.solver.status is Status.CONVERGED else None, sum(penalty))
         self._begin(penalty, start)
         if old.l1 is None and self._engine.l1 is None:
             self._preconditioner.after_penalty(old.ridge, self._engine.ridge)
@@ -92,7 +94,7 @@ class LinearFit:
                 with torch.inference_mode(inference), torch.set_grad_enabled(grad):
                     self.solver.call_hooks()
 
-        guess = self._path.guess(self.penalty, self._engine.l1) if max_iter else None
+        guess = self._path.guess(self._engine.l1) if max_iter else None
         starts = [self._start] if guess is None else [self._start, guess]
         run = Run(self.solver, max_iter, tol, goal, announce, self._preconditioner)
         run.minimise(self._engine, starts, single := self._single_engine() if max_iter else None)
@@ -100,8 +102,6 @@ class LinearFit:
             run.tol = relative_bound(tol, self._point().grad.abs().max().item())
             run.minimise(self._engine, starts, single)
         self._tol = run.tol
-        if self.solver.status is Status.CONVERGED:
-            self._path.add(self.penalty, self._x)
 
     def _begin(self, penalty: Penalty, start: np.ndarray) -> None:
         self.penalty, self._warm = penalty, bool(start[:, int(self._intercept) :].any())

@@ -26,7 +26,7 @@ from ..uncertainty.inverse import Inverse
 from ..uncertainty.operator import CHUNK_ENTRIES, DOUBLE_EPS, Block
 from ..uncertainty.solvers import SOLVE_WORK
 from ..uncertainty.structured import Structured
-from .path import Penalty
+from .penalty import Penalty
 from .rows import as_matrix
 from .table import Table
 

@@ -18,7 +18,7 @@ from . import export
 from .absent import NEVER
 from .arguments import check_arguments, only_if_in, sample_weights
 from .base import LinearEstimator, unchanged_on_error
-from .path import Penalty
+from .penalty import Penalty
 from .tensors import like, stand_in
 
 

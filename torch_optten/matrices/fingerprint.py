@@ -21,15 +21,18 @@ _WEIGHTS_SEED = 0
 
 
 def fingerprint(*parts: Any) -> str:
-    """Of dense or CSR tensors, arrays, CSR matrices, and plain values that their `repr` describes, in one pass."""
+    """Of tensors, arrays, CSR matrices, and plain values that their `repr` describes, in one pass."""
     digest = hashlib.sha256()
     for part in parts:
         if scipy.sparse.issparse(part):
             part = part.shape, fingerprint(part.indptr, part.indices, part.data)
         elif isinstance(part, Tensor) and part.layout is torch.sparse_csr:
             part = part.shape, fingerprint(part.crow_indices(), part.col_indices(), part.values())
+        elif isinstance(part, Tensor) and part.layout is not torch.strided:
+            entries = part.detach().to_sparse_coo().coalesce()
+            part = part.shape, fingerprint(entries.indices(), entries.values())
         elif isinstance(part, np.ndarray | Tensor):
-            table = part.detach() if isinstance(part, Tensor) else as_tensor(part)
+            table = part.detach().resolve_conj().resolve_neg() if isinstance(part, Tensor) else as_tensor(part)
             for sums in _sums(table):
                 digest.update(sums.cpu().numpy().tobytes())
             part = table.shape, table.stride(), table.dtype
@@ -42,6 +45,7 @@ def _sums(table: Tensor) -> list[Tensor]:
     if table.dim() == 2 and not table.is_contiguous():  # a block at a time, so that the whole is never copied
         return [sums for block in table.split(max(1, CHUNK // table.shape[1])) for sums in _sums(block.contiguous())]
     flat = table.contiguous().view(-1)
+    flat = flat.as_strided(flat.shape, (1,))  # a single entry counts as contiguous with any stride
     words = flat.view(torch.int32) if flat.element_size() >= 4 else flat.view(torch.uint8)
     generator = torch.Generator().manual_seed(_WEIGHTS_SEED)
     weights = torch.randint(-(2**63), 2**63 - 1, (WIDTH,), generator=generator, device="cpu").to(table.device)

@@ -53,6 +53,8 @@ class PreconditionerMemory:
     spent: float = 0.0  # all the work
     sparse_cost: float = 0.0  # of factoring the assembled Hessian, once its pattern has been seen
     drift: float = 0.0  # the logarithm of the most that the penalty has changed its curvature since it was built
+    data: str = ""  # in a sweep over penalties, the fingerprint of the closure's data,
+    ridge: Tensor | None = None  # and the present weights of its squares
 
     def after_penalty(self, old: Tensor, new: Tensor) -> None:
         """The loss is the same, but for the weights of its squares. The factor stays, and a verdict allows for that."""
@@ -73,7 +75,7 @@ class Preconditioning:
         self.damping = DAMPING_SINGLE if single else DAMPING_DOUBLE
         self._latest: tuple[Request, DenseHessian] | None = None  # of a proximal step
         if memory.layout != builder.layout:
-            vars(memory).update(vars(PreconditionerMemory(builder.layout)))
+            vars(memory).update(vars(PreconditionerMemory(builder.layout, data=memory.data, ridge=memory.ridge)))
 
     def for_step(self, request: Request, work: int) -> Preconditioner:
         """`work` was done with the present factor since the last call."""

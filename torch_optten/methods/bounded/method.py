@@ -16,6 +16,7 @@ from ...subproblem.limited_memory import Pairs
 from ..base import Iteration, Method, Settings, Status
 from ..certificate import absorbed
 from ..ending import Ending, Outcome, after_verdict, from_far_start, levels
+from ..path import PenaltyPath
 from ..quasi_newton import ENOUGH, descend
 from ..verdict.finding import Finding
 from ..verdict.no_minimum import FADED
@@ -41,6 +42,7 @@ class ProximalState:
     pairs: Pairs = field(default_factory=Pairs)
     ending: Ending = field(default_factory=Ending)
     work: int = 0  # of the latest iteration
+    path: PenaltyPath = field(default_factory=PenaltyPath)
 
 
 class BoundedMethod(Method):
@@ -63,7 +65,9 @@ class BoundedMethod(Method):
 
     def iterate(self, oracle: Oracle) -> Iteration:
         oracle, point, before, kind = cast(ConstrainedOracle, oracle), self.state.x_f, oracle.work, "proximal"
-        outcome, near = from_far_start(oracle, point) if self.sequence.k == 0 else None, False
+        outcome, near = None, False
+        if self.sequence.k == 0:
+            outcome = self.learnt.path.first_step(oracle, point, self.memory.l1) or from_far_start(oracle, point)
         if outcome is None:
             end, near = self._proximal_steps(oracle, point)
             outcome = Outcome(end, point.loss - end.loss)

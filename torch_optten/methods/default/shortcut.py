@@ -12,6 +12,7 @@ from ..base import Sequence
 from ..cubic import M_for, cubic_path, first_M, in_range
 from ..ending import Ending, Outcome, after_verdict, from_far_start, levels
 from ..line_search import LineSearch, Step
+from ..path import PenaltyPath
 from ..quasi_newton import Levels, Proposal, descend, learn, straight
 from ..rounding import clearly_indefinite, krylov_basis, lipschitz_ratio
 from ..verdict.judge import judge
@@ -37,13 +38,17 @@ class ShortcutState:
     model: ModelState = field(default_factory=ModelState)
     pairs: Pairs = field(default_factory=Pairs)
     ending: Ending = field(default_factory=Ending)
+    path: PenaltyPath = field(default_factory=PenaltyPath)
 
 
 def take_shortcut(
     oracle: Oracle, point: Point, state: ShortcutState, sequence: Sequence, tolerance: float | None
 ) -> Outcome:
     """Cheap steps for as long as they pay, and then the verdict."""
-    if sequence.k == 0 and (nearer := from_far_start(oracle, point)) is not None:
+    if (
+        sequence.k == 0
+        and (nearer := state.path.first_step(oracle, point) or from_far_start(oracle, point)) is not None
+    ):
         return nearer
     if not state.ending.near:
         outcome = cheap_steps(oracle, point, state, sequence, tolerance)
