@@ -11,6 +11,8 @@ import torch
 from ablations import Outcome
 from race import OWN_STOP, Race
 
+from tests.helpers import data
+
 FOLDER = Path(__file__).parents[1] / "scripts" / "benchmark"
 COMMANDS = runpy.run_path(str(FOLDER / "__main__.py"))["COMMANDS"]
 
@@ -31,11 +33,22 @@ def test_each_command_has_its_own_help(benchmark, capsys, command):
     assert ending.value.code == 0 and capsys.readouterr().out.startswith(f"usage: benchmark {command} ")
 
 
-@pytest.mark.parametrize("command", ["models", "spellings", "growth", "ablations"])
+@pytest.mark.parametrize("command", ["models", "spellings", "growth", "ablations", "sweeps"])
 def test_an_unknown_name_is_refused(benchmark, capsys, command):
     with pytest.raises(SystemExit):
         benchmark(command, "nothing")
     assert "['nothing'] are not among" in capsys.readouterr().err
+
+
+def test_the_sweeps_print_their_three_tables(benchmark, capsys, monkeypatch):
+    monkeypatch.setattr("race.MAX_REPEATS", 1)
+    monkeypatch.setattr("race.SETTLE_SECONDS", 0)
+    monkeypatch.setattr("probes.sentences", lambda: data(n=60, classes=3))
+    monkeypatch.setattr("sweeps.PENALTIES", 3)
+    monkeypatch.setattr("sweeps.COUNTS", [(100, 300, 1.0)])
+    benchmark("sweeps", "sentences", "--threads", "1")
+    output = capsys.readouterr().out
+    assert output.count("| sentences |") == 5 and "| 100 × 300 |" in output and "not converged" not in output
 
 
 def test_a_run_to_its_own_stop_goes_on_past_the_target(monkeypatch):

@@ -10,6 +10,7 @@ COMMANDS = {
     "constrained": ("constrained", "seconds with an L1 penalty or bounds, beside the peers"),
     "kinks": ("kink_races", "seconds on models with kinks, beside CVXPY and scikit-learn"),
     "probes": ("probe_races", "seconds on linear probes, each solver to its own stop"),
+    "sweeps": ("sweeps", "seconds for cross-validation, warm paths of penalties, and L1 on word counts"),
     "spellings": ("spellings", "seconds on one regression in many spellings"),
     "growth": ("growth", "seconds and memory at ten times the size"),
     "ranks": ("ranks", "seconds and messages on several processes, under torchrun"),

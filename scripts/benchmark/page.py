@@ -38,6 +38,7 @@ SECTIONS = {
     "more_kinks": ("Twelve more models with kinks", "kinks --more"),
     "kink_growth": ("Quantile regression at ten times the rows", "kinks --growth"),
     "probes": ("Linear probes", "probes"),
+    "sweeps": ("Sweeps over penalties", "sweeps"),
     "million": ("L1 on a million columns", "constrained --only million"),
     "spellings": ("Spellings of one regression", "spellings"),
     "growth": ("Ten times the size", "growth"),
