@@ -75,7 +75,9 @@ def test_linear_probe(program):
         transformers.AutoModel.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
     except OSError as error:
         pytest.skip(f"the pretrained model cannot be downloaded: {error}")
-    lbfgs, ours = losses(program("examples/linear_probe.py", "--per-class", 12))
+    output = program("examples/linear_probe.py", "--per-class", 12)
+    curve, (lbfgs, ours) = re.findall(r"([\d.]+) \+- .*?( best)?$", output, re.M), losses(output)
+    assert len(curve) == 13 and [float(mean) for mean, best in curve if best] == [min(float(m) for m, _ in curve)]
     assert lbfgs - 1e-3 < ours <= lbfgs + 1e-6
 
 

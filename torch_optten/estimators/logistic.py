@@ -23,13 +23,15 @@ from .tensors import like, stand_in
 
 
 class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
-    """Binary and multinomial logistic regression with L2, L1, elastic net or no penalty, solved to rounding level.
+    """Binary and multinomial logistic regression with L2, L1, elastic net or no penalty.
 
     The arguments, methods and attributes are those of `sklearn.linear_model.LogisticRegression`, but for these:
 
     Args:
         C, penalty: work with every scikit-learn. From 1.10 there is also `alpha`, which is 1 / C.
-        tol: None stops at rounding level, whatever the scale of the data. A number bounds the largest gradient entry.
+        tol: None stops when Newton's step would change no coefficient by more than 1e-5, relative to its own size plus
+            the median one's, whatever the scale of the data. A number bounds the largest gradient entry.
+        warm_start: also keeps what the fit has built, and a reference to X, for the next fit of the same data.
         solver: chooses no method. If scikit-learn's solver of that name gives `tol` another meaning, `tol` is ignored.
         device: the torch device to fit on. The default is that of X if it is a tensor, and otherwise the CPU.
         log_dir: a folder or URL for TensorBoard logs. Later fits write to folders inside it.

@@ -23,10 +23,10 @@ from .tensors import like, stand_in
 
 
 class PoissonRegressor(LinearEstimator, linear_model.PoissonRegressor):
-    """Poisson regression with a log link, solved to rounding level.
+    """Poisson regression with a log link.
 
     The arguments, methods and attributes are those of `sklearn.linear_model.PoissonRegressor`. `tol`, `solver`,
-    `device` and `log_dir` are as in `LogisticRegression`.
+    `warm_start`, `device` and `log_dir` are as in `LogisticRegression`.
     """
 
     l1_ratio = 0.0  # an argument from scikit-learn 1.10
