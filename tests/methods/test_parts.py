@@ -3,19 +3,25 @@
 import pytest
 import torch
 
-from tests.helpers import assert_solved, data, fit, logistic, zeros
+from tests.helpers import assert_solved, data, fit, logistic, minimiser, zeros
 from torch_optten import Status
 from torch_optten.methods.bounded.method import BoundedMethod
 from torch_optten.structure import soft_families
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_scale_that_batch_norm_undoes_is_not_taken_for_separation(seed):
-    torch.manual_seed(seed)
-    X, model = torch.randn(200, 5), torch.nn.Sequential(torch.nn.Linear(5, 1), torch.nn.BatchNorm1d(1))
-    y = (X.sum(1) + 2 * torch.randn(200) > 0).double()
-    opt = fit(model.parameters(), lambda: torch.nn.functional.binary_cross_entropy_with_logits(model(X)[:, 0], y))
-    assert opt.status is Status.CONVERGED
+def test_a_scale_that_batch_norm_undoes_is_not_taken_for_separation_and_its_bias_does_not_drift():
+    """About one such fit in ten is flagged as unsettled, and which ones depends on the processor's rounding."""
+    converged, bce = 0, torch.nn.functional.binary_cross_entropy_with_logits
+    for seed in range(14):
+        torch.manual_seed(seed)
+        X, model = torch.randn(200, 5), torch.nn.Sequential(torch.nn.Linear(5, 1), torch.nn.BatchNorm1d(1))
+        y, A = (X.sum(1) + 2 * torch.randn(200) > 0).double(), torch.nn.functional.pad(X, (0, 1), value=1)
+        opt = fit(model.parameters(), lambda model=model, X=X, y=y: bce(model(X)[:, 0], y))
+        least = bce(A @ minimiser(lambda w, A=A, y=y: bce(A @ w, y), torch.zeros(6)), y).item()
+        assert opt.last.loss == pytest.approx(least, rel=1e-10) and "no minimum" not in opt.reason
+        assert model[0].bias.abs() < 1000
+        converged += opt.status is Status.CONVERGED
+    assert converged >= 10
 
 
 def test_tempering_saves_work_on_a_sharp_smoothed_maximum(monkeypatch):
