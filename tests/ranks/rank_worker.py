@@ -87,7 +87,8 @@ class Rank:
         )
 
     def kinks_and_an_empty_shard(self):
-        self._fit(lambda: self.model(X).sub(labels[:, None]).abs().mean() * self.size if self.rank == 0 else None)
+        loss = lambda: self.model(X).sub(labels[:, None]).abs().mean() * self.size if self.rank == 0 else None
+        run(self._optimizer(), loss)
 
     def float32(self):
         self.model, self.X = self.model.float(), self.X.float()

@@ -13,6 +13,7 @@ from ..structure.terms import MapTerm, TapeTerm
 
 PROBES = 3  # products a sweep, and one more for every two digits of the dimension: no row may seem flat by chance
 SWEEPS = 8  # each halves the logarithm of the spread, so eight level a spread of 1e100
+REPEATS = 1e-2  # share of its terms within which a true row of the Hessian gives the same product in two ways
 LEVEL = 100.0  # the spread of the rows at which sweeps stop. Below its square, none is worth the probes' noise.
 
 
@@ -20,6 +21,9 @@ def whole_hessian(hvp: Product, like: Tensor) -> Tensor:
     units = torch.eye(len(like), dtype=like.dtype, device=like.device)
     matrix = torch.stack([hvp(unit) for unit in units]).double()
     curved = matrix.diagonal() != 0  # a coordinate that a hook freezes has none, and must not follow the others
+    # Nor has one that the loss ignores, as it does a bias before BatchNorm. Its row is all rounding, and never repeats.
+    v = probe_vector(like, seed=0)
+    curved &= (hvp(v) - v.double() @ matrix).abs() <= REPEATS * (v.abs().double() @ matrix.abs())
     return (matrix + matrix.T) / 2 * curved * curved[:, None]
 
 

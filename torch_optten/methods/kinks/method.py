@@ -195,7 +195,7 @@ def _verdict(
     error, move = max(state.gap / goal, residual / ACCURACY), math.inf
     if error <= MARGIN:
         move = oracle.move(at.point, dx)
-    errors = (state.gap, residual, move)
+    errors = (max(state.gap, goal), max(residual, ACCURACY), move)
     progress = any(new < old / 2 for new, old in zip(errors, state.least_errors, strict=True))
     state.idle, state.least_errors = 0 if progress else state.idle + 1, tuple(map(min, errors, state.least_errors))
     if error <= (MARGIN if state.idle else 1) and move <= LAST_MOVE:
