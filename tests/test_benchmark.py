@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import ablations
+import page
 import pytest
 import torch
 from ablations import Outcome
@@ -33,7 +34,13 @@ def test_each_command_has_its_own_help(benchmark, capsys, command):
     assert ending.value.code == 0 and capsys.readouterr().out.startswith(f"usage: benchmark {command} ")
 
 
-@pytest.mark.parametrize("command", ["models", "spellings", "growth", "ablations", "sweeps"])
+def test_the_page_keeps_its_order_and_replaces_only_the_section_that_was_run():
+    text = page.updated("", "probes", "| old |\n|---|\nmean 1×")
+    text = page.updated(page.updated(text, "models", "kept"), "probes", "note\n| new |\n|---|\n| 2 |\nmean 2×")
+    assert text.index("kept") < text.index("note\n\n| new |\n|---|\n| 2 |\n\nmean 2×") and "old" not in text
+
+
+@pytest.mark.parametrize("command", ["kinks", "page", "models", "spellings", "growth", "ablations", "sweeps"])
 def test_an_unknown_name_is_refused(benchmark, capsys, command):
     with pytest.raises(SystemExit):
         benchmark(command, "nothing")

@@ -76,15 +76,16 @@ def fit_measured(make: Callable[[], problems.Problem]) -> str:
     with measured() as again:
         LogisticRegression().fit(X, problem.y)
     seconds, shape = min(found["seconds"], again["seconds"]), f"{X.shape[0]:,} × {X.shape[1]:,}"
-    return f"| {shape} | {size / MB:.0f} | {seconds:.2f} | {found['memory'] / MB:.0f} | {fitted.n_iter_[0]} |"
+    kind = "sparse" if hasattr(X, "indptr") else "dense"
+    return f"| {kind}, {shape} | {size / MB:.0f} | {seconds:.2f} | {found['memory'] / MB:.0f} | {fitted.n_iter_[0]} |"
 
 
 def growth() -> None:
-    print("| X | its MB | seconds | peak MB above it | iterations |")
+    print("| X | its MB | seconds | peak MB above it | iterations |\n" + "|---" * 5 + "|")
     for n in (100_000, 1_000_000):
-        print("dense", in_fresh_process(fit_measured, functools.partial(problems.correlated, n, 100, 2)))
+        print(in_fresh_process(fit_measured, functools.partial(problems.correlated, n, 100, 2)))
     for n, d in ((100_000, 100_000), (1_000_000, 100_000), (100_000, 1_000_000), (1_000_000, 1_000_000)):
-        print("sparse", in_fresh_process(fit_measured, functools.partial(problems.wide_sparse, n, d)))
+        print(in_fresh_process(fit_measured, functools.partial(problems.wide_sparse, n, d)))
 
 
 def many_parameters(budget: float) -> str:
@@ -115,6 +116,7 @@ def bandwidth() -> None:
     large = torch.ones(125_000_000, dtype=torch.float64)
     rate = 1e9 / seconds_of(large.sum)
     print(f"reading 1 GB: {rate / 1e9:.1f} GB/s\n| X | MB as multiplied | product, ms | reading once, ms | ratio |")
+    print("|---" * 5 + "|")
     for name in ("tall", "embeddings", "flights", "insteval"):
         problem = problems.load(name)
         X = problem.tensors()[0]
@@ -130,6 +132,7 @@ def bandwidth() -> None:
 def steps() -> None:
     """The cost of an idle step, and of many short steps. A closure call counts for what it costs on its own."""
     print("| model | idle step over LBFGS's | iterations | 40 steps of 1, ms | 1 step of 40, ms | ratio |")
+    print("|---" * 6 + "|")
     for model in (models.cox, models.ordinal, models.bradley_terry, models.transport, models.deblur):
         start, loss = model(torch.float64)
 

@@ -45,6 +45,20 @@ def test_groups_are_exactly_zero_where_scikit_learn_has_them_so(dtype):
     assert_close(W, expected, 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_zeros_are_exact_along_a_path_and_beside_an_exact_penalty(seed):
+    """A group is zero just where the gradient of the rest is shorter than its weight."""
+    A, _ = data(n=200, d=30, seed=seed)
+    target, w = A[:, :3].sum(1) + 0.4 * A[:, 3:6].sum(1) + 0.1 * y[:200], zeros(10, 3)
+    opt, fit = OptimalTensorOptimizer([w]), lambda: (A @ w.flatten() - target).square().mean() / 2
+    for alpha in (5.0, 1.2, 0.5, 0.2, 0.02):
+        opt.step(lambda alpha=alpha: fit() + alpha * w.norm(dim=1).sum())
+        assert opt.converged and torch.equal(~w.any(1), torch.autograd.grad(fit(), w)[0].norm(dim=1) < 0.9999 * alpha)
+    loss = lambda w: (A @ w + A[:, 0] * w[:9].sum()).square().mean() + 10 * (w.sum() - 1).abs()
+    opt, (w,) = fitted([torch.zeros(30)], loss, bounds=(0, None))
+    assert opt.converged and torch.equal(w == 0, w < 1e-6) and (w == 0).any() and abs(w.sum() - 1) < 1e-10
+
+
 def test_bounds_that_hold_are_met_exactly():
     low, high, v = torch.tensor([0.0] * 7 + [0.25]), torch.tensor([0.5] * 7 + [0.25]), cp.Variable(8)
     loss = lambda w: (X @ w - y).abs().mean()

@@ -184,6 +184,13 @@ def test_other_kinks_are_refused_by_name(name):
         hessian_of([w], lambda: KINKS[name](X @ w, w) + ridge(w))
 
 
+@pytest.mark.parametrize("kink", [lambda w: (w * (w > 0)).sum(), lambda w: w.view(2, 2).square().sum(1).sqrt().sum()])
+def test_kinks_that_only_their_meaning_shows_are_refused_anywhere(kink):
+    w = torch.randn(4, requires_grad=True)
+    with pytest.raises(ValueError, match="comparison, or a root"):
+        hessian_of([w], lambda: nll(X @ w, y) + kink(w))
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_a_kink_without_a_name_is_refused_where_the_parameters_lie_on_it(dtype):
     A, b, w = X.to(dtype), y.to(dtype), zeros(4, dtype=dtype)

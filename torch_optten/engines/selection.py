@@ -166,6 +166,15 @@ class EngineSelector:
         stalled = bool(self._memory.stalled_on) and self._memory.stalled_on == self.signature
         return not self._ranks.all(not (self.kinks.rough or stalled), self._parameters.device)
 
+    def has_recognised_kinks(self, x: Tensor) -> bool:
+        """Other than an L1 penalty, on any rank."""
+        if self._level is not Level.LINEAR or self._ranks.all(not self.kinks.exposed, x.device):
+            return False
+        try:
+            return self._cone_oracle(x, None, may_wait=False) is not None
+        except Unsolvable:
+            return True
+
     def give_up_smoothness(self) -> bool:
         """After a stall. Returns whether another method is then left to try."""
         if not self.may_constrain or self._served or self._ranks.all(not self.kinks.exposed, self._parameters.device):
@@ -335,8 +344,7 @@ class EngineSelector:
         whole = max(self._level, memory.level, self._preferences.level) == Level.LINEAR and not self._preferences.lean
         if not (self.may_constrain and whole and memory.consistent) or ranks.all(not self.kinks.exposed, x.device):
             return None
-        refused = ranks.all(memory.unsolvable[0] == self.signature, x.device)
-        if refused or not ranks.all(not self._runner.randomness.drawn, x.device):
+        if ranks.all(memory.unsolvable[0] == self.signature, x.device):
             return None
         constraints = self.box and Constraints(self.box, None)
         try:
@@ -346,7 +354,10 @@ class EngineSelector:
                 oracle = self._cone_oracle(x, constraints, may_wait=opening.finite)
             if oracle is None:
                 return None
-            point = Point.at(x, oracle.evaluate(x).loss, opening.grad.nan_to_num(0.0, 0.0, 0.0))
+            with self._runner.randomness.preserved() as drew:
+                point = Point.at(x, oracle.evaluate(x).loss, opening.grad.nan_to_num(0.0, 0.0, 0.0))
+                if not ranks.all(not drew(), x.device):
+                    raise Unsolvable("the loss draws random numbers")
             if not agrees(oracle, point, opening, rounding=self.rounding):
                 raise Unsolvable("the tape does not reproduce the closure")
         except EngineFailure as failure:

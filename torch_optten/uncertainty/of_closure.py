@@ -83,6 +83,8 @@ class AtPoint:
         selector.may_constrain = False  # the engine is to give the loss as it stands, and no method's view of it
         if not self._ranks.all(not (kinks := selector.kinks.others), opening.x.device):
             raise ValueError(KINKED.format(" ".join(kinks) or "Another rank's part of it has one."))
+        if selector.has_recognised_kinks(opening.x):
+            raise ValueError(KINKED.format("A choice by a comparison, or a root of squares, makes one."))
         _check(opening, run.reached, x)
         if not self._ranks.all(not run.hooked, opening.x.device):
             raise ValueError(NOT_CONFIRMED)

@@ -59,8 +59,8 @@ class Cone(abc.ABC):
         """The inverse of the longest multiple of the step that stays inside."""
 
     @abc.abstractmethod
-    def vanishing(self, before: Cone) -> Tensor:
-        """Which values tend to zero: those whose slacks have fallen faster than their multipliers (Tapia, 1980)."""
+    def vanishing(self, step: Direction) -> Tensor:
+        """Which values tend to zero: those whose slacks a predictor cuts more than their multipliers (Tapia, 1980)."""
 
     def pull(self, aim: Tensor) -> Tensor:
         """The slope after a step with no change of z."""

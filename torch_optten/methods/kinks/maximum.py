@@ -33,8 +33,8 @@ class Linear(Cone):
     def overreach(self, step: Direction) -> float:
         return -torch.minimum((step.ds / self.s).min(), (step.du / self.u).min()).item()
 
-    def _active(self, before: Cone) -> Tensor:
-        return self.s / before.s < self.u / before.u
+    def _active(self, step: Direction) -> Tensor:
+        return step.ds / self.s < step.du / self.u
 
 
 class Positive(Linear):
@@ -54,8 +54,8 @@ class Positive(Linear):
     def direction(self, aim: Tensor, dz: Tensor | float) -> Direction:
         return Direction(torch.as_tensor(dz), (aim - dz).div_(self._ratio))
 
-    def vanishing(self, before: Cone) -> Tensor:
-        return self._active(before)
+    def vanishing(self, step: Direction) -> Tensor:
+        return self._active(step)
 
 
 class Maximum(Linear):
@@ -87,8 +87,8 @@ class Maximum(Linear):
             free -= (d * free).sum(0).div_(total)
         return Direction(aim - free, free.mul_(d))
 
-    def vanishing(self, before: Cone) -> Tensor:
-        return self._active(before).all(0).expand_as(self.s)
+    def vanishing(self, step: Direction) -> Tensor:
+        return self._active(step).all(0).expand_as(self.s)
 
 
 class Hinge(Linear):
@@ -120,5 +120,5 @@ class Hinge(Linear):
         torch.neg(torch.sub(aim[:1], aim[1:], out=du[:1]).add_(dz).mul_(self.scaling.diagonal), out=du[1:])
         return Direction(torch.addcmul(aim, self._ratio, du, value=-1), du)
 
-    def vanishing(self, before: Cone) -> Tensor:
-        return self._active(before).all(0, keepdim=True)
+    def vanishing(self, step: Direction) -> Tensor:
+        return self._active(step).all(0, keepdim=True)

@@ -20,7 +20,7 @@ from ..rounding import LOSS_UNITS
 from .cone import Cone
 from .maximum import Hinge, Maximum, Positive
 from .norm import Lorentz, Norm, SecondOrder
-from .step import EPS, Iterate, centring_step, mean, newton_step
+from .step import EPS, Iterate, Prediction, centring_step, mean, newton_step
 
 CONES: dict[Kind, type[Cone]] = {
     Kind.HINGE: Hinge,
@@ -121,8 +121,8 @@ class PrimalDualMethod(Method):
             first = self._restored(oracle)
         else:
             first, best = _start(oracle, best, state)
-        at, dx, steps = _newton_steps(oracle, first, best.loss, state)
-        x, loss, status, reason = _verdict(oracle, first, at, dx, state)
+        at, dx, prediction, steps = _newton_steps(oracle, first, best.loss, state)
+        x, loss, status, reason = _verdict(oracle, at, dx, prediction, state)
         end = oracle.lowered(x)
         loss = loss if end.dtype is x.dtype and end.equal(x[: len(end)]) else oracle.evaluate(end).loss
         # A start that is as low stays, if it has the solution's exact zeros.
@@ -160,30 +160,32 @@ def _start(oracle: KinkedOracle, given: Point, state: Interior) -> tuple[Iterate
     return Iterate.at(oracle, point, cones), lower
 
 
-def _newton_steps(oracle: KinkedOracle, first: Iterate, loss: float, state: Interior) -> tuple[Iterate, Tensor, int]:
-    """Their end, the last step at its full length, and their number."""
-    at, sizes = first, _sizes(oracle, first)
+def _newton_steps(
+    oracle: KinkedOracle, first: Iterate, loss: float, state: Interior
+) -> tuple[Iterate, Tensor, Prediction, int]:
+    """Their end, the last step at its full length, its prediction, and their number."""
+    at, sizes = first._replace(cones=list(map(replace, first.cones))), _sizes(oracle, first)  # `first` keeps no caches
     goal = _tolerance(loss, first, sizes, state)
     for steps in range(1, MOST_STEPS + 1):  # noqa: B007
-        (at, dx), before = newton_step(oracle, at, state.degree, LEAST_AIM * goal, sizes), at
+        (at, dx, prediction), before = newton_step(oracle, at, state.degree, LEAST_AIM * goal, sizes), at
         if at is before or at.gap <= max(first.gap / FALL, goal):
             break
-    for _ in range(MOST_CENTRINGS if at.gap <= goal and _norms_are_smooth(oracle, first, at) else 0):
+    for _ in range(MOST_CENTRINGS if at.gap <= goal and _norms_are_smooth(oracle, at, prediction) else 0):
         (at, dx), steps = centring_step(oracle, at, state.degree, sizes), steps + 1
         if norm(dx * sizes) <= CENTRED * norm(at.point.x * sizes):
             break
-    return at, dx, steps
+    return at, dx, prediction, steps
 
 
-def _norms_are_smooth(oracle: KinkedOracle, first: Iterate, at: Iterate) -> bool:
+def _norms_are_smooth(oracle: KinkedOracle, at: Iterate, prediction: Prediction) -> bool:
     """Whether there are norms, and none is zero, as in a geometric median. Users then expect a smooth loss's digits."""
-    pairs = zip(at.cones, first.cones, strict=True)
-    zero = [bool(cone.vanishing(old).any()) for cone, old in pairs if isinstance(cone, SecondOrder)]
+    pairs = zip(at.cones, prediction.vanishing, strict=True)
+    zero = [bool(vanishing.any()) for cone, vanishing in pairs if isinstance(cone, SecondOrder)]
     return mean(oracle, len(zero)) > 0 and mean(oracle, sum(zero)) == 0
 
 
 def _verdict(
-    oracle: KinkedOracle, first: Iterate, at: Iterate, dx: Tensor, state: Interior
+    oracle: KinkedOracle, at: Iterate, dx: Tensor, prediction: Prediction, state: Interior
 ) -> tuple[Tensor, float, Status, str]:
     """The point to offer, and its loss. The `state` learns the gap, and whether the run is still making progress."""
     x, sizes, loss = at.point.x, _sizes(oracle, at), oracle.loss(at.point.x)
@@ -200,9 +202,10 @@ def _verdict(
     state.idle, state.least_errors = 0 if progress else state.idle + 1, tuple(map(min, errors, state.least_errors))
     if error <= (MARGIN if state.idle else 1) and move <= LAST_MOVE:
         _confirm(oracle, at, loss, goal, sizes)
-        exact = oracle.zeroed(x, [cone.vanishing(old) for cone, old in zip(at.cones, first.cones, strict=True)])
-        if (exact_loss := loss if exact.equal(x) else oracle.loss(exact)) <= loss + goal:
-            return exact, exact_loss, Status.CONVERGED, DONE
+        for near in (x, prediction.x):  # zeros may move x off another kink, and the prediction is on them all
+            exact = oracle.zeroed(near, prediction.vanishing)
+            if (exact_loss := loss if exact.equal(x) else oracle.loss(exact)) <= loss + goal:
+                return exact, exact_loss, Status.CONVERGED, DONE
         return (x, loss, Status.CONVERGED, DONE) if state.idle else (x, loss, Status.RUNNING, "")
     if state.idle < MAX_IDLE:
         return x, loss, Status.RUNNING, ""

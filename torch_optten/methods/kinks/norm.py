@@ -60,9 +60,9 @@ class SecondOrder(Cone):
         frame = self._frame
         return torch.maximum(overreach(self.s, step.ds, frame.s_size), overreach(self.u, step.du, frame.u_size)).item()
 
-    def _at_tip(self, before: Cone) -> Tensor:
+    def _at_tip(self, step: Direction) -> Tensor:
         room = lambda u: u[0] - _length(u)
-        return self.s[0] / before.s[0] < room(self.u) / room(before.u)
+        return 1 + step.ds[0] / self.s[0] < room(self.u + step.du) / room(self.u)
 
 
 class Lorentz(SecondOrder):
@@ -84,8 +84,8 @@ class Lorentz(SecondOrder):
         (q, eta), ds = self._frame[:2], torch.as_tensor(dz)
         return Direction(ds, _rotated(back := _flipped(q), _rotated(back, aim - dz)).div_(eta.square()))
 
-    def vanishing(self, before: Cone) -> Tensor:
-        return self._at_tip(before).expand_as(self.s)
+    def vanishing(self, step: Direction) -> Tensor:
+        return self._at_tip(step).expand_as(self.s)
 
 
 class Norm(SecondOrder):
@@ -120,8 +120,8 @@ class Norm(SecondOrder):
         ds[0] = torch.addcmul(aim[0], q[0], along, value=-1)
         return Direction(ds, du)
 
-    def vanishing(self, before: Cone) -> Tensor:
-        return self._at_tip(before).expand_as(self.s[1:])
+    def vanishing(self, step: Direction) -> Tensor:
+        return self._at_tip(step).expand_as(self.s[1:])
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -40,6 +40,13 @@ class Iterate(NamedTuple):
         return cls(point, cones, residual, mean(oracle, sum(cone.gap() for cone in cones)), *rest)  # type: ignore[arg-type]
 
 
+class Prediction(NamedTuple):
+    """Where a step that aims at no gap at all would end."""
+
+    x: Tensor
+    vanishing: list[Tensor]
+
+
 class Step(NamedTuple):
     dx: Tensor
     aims: list[Tensor]
@@ -55,17 +62,19 @@ def mean(oracle: KinkedOracle, number: float) -> float:
 
 def newton_step(
     oracle: KinkedOracle, at: Iterate, degree: float, least: float, sizes: Tensor
-) -> tuple[Iterate, Tensor]:
-    """The next iterate, and the full step in x. It aims at no gap below `least`."""
+) -> tuple[Iterate, Tensor, Prediction]:
+    """The next iterate, the full step in x, and what the predictor found. It aims at no gap below `least`."""
     cones, system = at.cones, oracle.system(at.point, [cone.scaling for cone in at.cones], at.caution)
     step = _solved(oracle, at, system, [cone.aim(0.0, None) for cone in cones])
-    t = min(step.length, 1.0)
+    vanishing = [cone.vanishing(direction) for cone, direction in zip(cones, step.directions, strict=True)]
+    t, prediction = min(step.length, 1.0), Prediction(at.point.x + step.dx, vanishing)
     second_order = mean(oracle, sum(dot(ds.reshape(-1), du.reshape(-1)) for ds, du in step.directions))
     guesses = step.directions if t >= BLOCKED else [Direction(t * ds, t * du) for ds, du in step.directions]
     left = min(max(1 - t + t * t * second_order / at.gap, 0.0), 1.0)
     # The gap must not run ahead of a smooth part that is still far from its model.
     mu = max(left**3 * at.gap, min(at.gap, at.misfit), min(at.gap, least)) / degree
     step = _solved(oracle, at, system, [cone.aim(mu, guess) for cone, guess in zip(cones, guesses, strict=True)])
+    del guesses  # on a million rows, each of these is large
     for _ in range(MAX_CORRECTORS):
         if step.length >= SHORT:
             break
@@ -75,7 +84,7 @@ def newton_step(
             break
         step = other
     step = _refined(oracle, at, system, step, sizes)
-    return _moved(oracle, at, system, step, sizes), step.dx
+    return _moved(oracle, at, system, step, sizes), step.dx, prediction
 
 
 def centring_step(oracle: KinkedOracle, at: Iterate, degree: float, sizes: Tensor) -> tuple[Iterate, Tensor]:
