@@ -116,3 +116,12 @@ def test_a_start_without_a_gradient_is_refused_if_the_kink_cannot_be_served():
     with pytest.raises(ValueError, match="gradient is not finite"):
         OptimalTensorOptimizer([w], engine="autograd").step(lambda: (w - 1).square().sum() + w.square().sum().sqrt())
     assert not w.any()
+
+
+def test_dropout_under_a_kink_is_named_and_a_verdict_without_curvature_does_not_overflow():
+    torch.set_default_dtype(torch.float32)
+    A = torch.randn(500, 8)
+    target, model = A[:, :3].sum(1) + torch.randn(500), torch.nn.Linear(8, 1)
+    opt = OptimalTensorOptimizer(model.parameters(), max_iter=40)
+    opt.step(lambda: (F.dropout(model(A)[:, 0], 0.1) - target).abs().mean())
+    assert not opt.converged and opt.last.loss < 1 and "random numbers" in opt.report()

@@ -112,6 +112,10 @@ OF_WEIGHTS = {
     ),
 }
 OF_SCORES = {
+    "squares beside a maximum": (
+        cp.sum(cp.multiply(1 - own, cp.square(cp.pos(1 + against)))) + cp.max(scores),
+        lambda z: 3 * F.multi_margin_loss(z, c, p=2, reduction="sum") + z.max(),
+    ),
     "every class": (
         cp.sum(cp.multiply(1 - own, cp.pos(1 + against))),
         written_into,

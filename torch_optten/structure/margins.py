@@ -19,12 +19,14 @@ def reduced(call: Call, each: Tensor, reduction: int) -> Tensor:
 def _multi_margin(
     call: Call, z: Tensor, target: Tensor, p: int = 1, margin: float = 1, weight: Any = None, reduction: int = MEAN
 ) -> Tensor | None:
-    if z.dim() != 2 or p != 1 or not z.numel():
+    if z.dim() != 2 or not z.numel():
         return None
     own = target.view(-1, 1)
     excess = call(aten.add.Tensor, call(aten.sub.Tensor, z, call(aten.gather.default, z, 1, own)), margin)
     shares = torch.full_like(z, 1 / z.shape[1]).scatter_(1, own, 0.0)
-    hinges = call(aten.mul.Tensor, call(aten.relu.default, excess), shares if weight is None else shares * weight[own])
+    hinges = call(aten.relu.default, excess)
+    hinges = hinges if p == 1 else call(aten.pow.Tensor_Scalar, hinges, p)
+    hinges = call(aten.mul.Tensor, hinges, shares if weight is None else shares * weight[own])
     return reduced(call, call(aten.sum.dim_IntList, hinges, [1]), reduction)
 
 

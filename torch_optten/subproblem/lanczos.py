@@ -120,7 +120,7 @@ class Lanczos:
     def image(self, solution: Solution) -> Tensor:
         """H s, from the recurrence and without a product."""
         y = solution.y
-        return self._combine(self._pq, self._model.times(y)).add_(self._r, alpha=self._scale * float(y[-1]))
+        return self._combine(self._pq, self._model.times(y)).add_(self._r * (self._scale * float(y[-1])))
 
     def inverse_root(self, least: float, faint: float = 0.0, gain: float = 0.0) -> Tensor:
         """Rows R, such that R^T R inverts H on the Ritz vectors with a slope above `faint` that promise this `gain`.

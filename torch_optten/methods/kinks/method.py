@@ -202,9 +202,10 @@ def _verdict(
     state.idle, state.least_errors = 0 if progress else state.idle + 1, tuple(map(min, errors, state.least_errors))
     if error <= (MARGIN if state.idle else 1) and move <= LAST_MOVE:
         _confirm(oracle, at, loss, goal, sizes)
+        allowed = max(goal, oracle.eps * dot(sizes, x.abs()))  # what rounding the parameters will cost anyway
         for near in (x, prediction.x):  # zeros may move x off another kink, and the prediction is on them all
             exact = oracle.zeroed(near, prediction.vanishing)
-            if (exact_loss := loss if exact.equal(x) else oracle.loss(exact)) <= loss + goal:
+            if (exact_loss := loss if exact.equal(x) else oracle.loss(exact)) <= loss + allowed:
                 return exact, exact_loss, Status.CONVERGED, DONE
         return (x, loss, Status.CONVERGED, DONE) if state.idle else (x, loss, Status.RUNNING, "")
     if state.idle < MAX_IDLE:

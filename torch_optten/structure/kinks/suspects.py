@@ -70,6 +70,9 @@ def find_kinks(tape: Tape, parameters: Parameters, x: Tensor, budget: float) -> 
         form = NORM if node.name in NORMS + OTHER_NORMS else SMOOTH_FORMS.get(node.name.strip("_"))
         named += [(node, form)] if form and not _is_absolute(node) else []
     named = [(node, form) for node, form in named if node.outputs[0] not in squared]
+    named = [
+        (node, form) for node, form in named if not (node.name == "multi_margin_loss" and node.kwargs.get("p") == 2)
+    ]
     words = tuple(dict.fromkeys(_words(*item) for item in named))
     return Kinks(l1, words, *_exposure(tape, {id(node) for node, _ in named}))
 
