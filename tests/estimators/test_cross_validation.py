@@ -130,6 +130,17 @@ def test_the_scores_of_a_large_float32_table():
     assert_same_fit(model, LogisticRegression(C=np.max(model.C_)).fit(features.astype(float), y), 2e-7)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_scores_of_nearly_collinear_columns(dtype):
+    rng = np.random.default_rng(0)
+    years, noise = rng.uniform(1990, 2020, 45000), rng.normal(size=(45000, 14))
+    features = np.c_[years, years**2, noise].astype(dtype)
+    y = np.digitize((years - 2005) ** 2 / 100 + noise[:, 0] + rng.logistic(size=45000), [0, 1, 2])
+    splits = [(np.arange(35000), np.arange(35000, 45000))]
+    model = LogisticRegressionCV(**SMALL | {"cv": splits, "refit": False}).fit(features, y)
+    assert_allclose(fold_scores(model), by_hand(features, y, splits, "neg_log_loss"), atol=1e-5)
+
+
 @pytest.mark.parametrize("classes", [2, 3])
 def test_a_class_may_be_missing_from_either_side_of_a_fold(classes):
     y = np.where(np.arange(200) < 3, "rare", np.where(TARGETS["binary"] | (classes == 2), "a", "b"))

@@ -1,12 +1,14 @@
 """A large float32 table stays as it is, and its fit is as exact as that of its float64 copy."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from torch.profiler import ProfilerActivity, profile
 
 from tests.estimators.cases import assert_same_fit, families, ours
+from torch_optten.capture.internals import DispatchMode
 from torch_optten.estimators import LogisticRegression
 
 RNG = np.random.default_rng(0)
@@ -36,9 +38,23 @@ def test_columns_that_float32_cannot_work_with(scales):
 @pytest.mark.parametrize("options", [{}, {"C": np.inf}, {"l1_ratio": 1, "C": 0.01}])
 def test_nothing_as_large_as_the_table_is_allocated(options):
     tall, y = np.tile(X, (6, 1)), np.tile(TARGETS["binary"], 6)
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True, acc_events=True) as seen:
-        LogisticRegression(**options).fit(tall, y)
-    assert 0 < max(event.self_cpu_memory_usage for event in seen.events()) < tall.nbytes
+    sizes = []
+
+    class Sizes(DispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if torch.is_tensor(result) and result.untyped_storage().data_ptr() != tall.ctypes.data:
+                sizes.append(result.untyped_storage().nbytes())
+            return result
+
+    tracemalloc.start()  # it sees NumPy's memory, but not torch's
+    try:
+        with Sizes():
+            LogisticRegression(**options).fit(tall, y)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 0 < max(sizes) < tall.nbytes and peak < tall.nbytes
 
 
 def test_autocast_changes_nothing():

@@ -24,8 +24,8 @@ from .rough import Goal
 from .table import Table
 from .tolerance import gradient_bound
 
-# A fold's fit ends once a step expects this share of the loss. On linear probes, the mean scores are then off by a few
-# hundredths of their spread over the folds.
+# A fold's fit ends once a step expects this share of the loss. On linear probes, the mean scores are then off by less
+# than a tenth of their spread over the folds.
 SHARE = 1e-5
 SHARE_IF_SMALL = 1e-8  # on a small table the calls are the cost, and more digits take hardly any more of them
 Split = tuple[np.ndarray, np.ndarray]  # the rows to fit, and those to score

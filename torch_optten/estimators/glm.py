@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..driver.solver import Solver
+from ..hessian.builder import SINGLE_ROUNDING
 from ..matrices.precision import product_eps
 from ..matrices.sparse import canonical, shared_tensor
 from ..methods.base import Status
@@ -33,6 +34,7 @@ SEPARATION_ITERATIONS = 100  # as many as a fit has by default
 SPOILT = 1e-7  # change of the loss
 LOGISTIC_CURVATURE = 0.25  # the most that a row's loss has
 NEGLIGIBLE = 1e-8  # a penalty below this share of a column's curvature is too weak to place a redundant coefficient
+TOO_WEAK_FOR_SINGLE = 1e-10  # and under one below this, as on raw columns, float32 only loses time
 SINGLE_RANGE = 1e12  # within this factor of 1, the squares of columns and of their coefficients are safe in float32
 
 
@@ -101,6 +103,9 @@ class LinearFit:
         if tol is not None and not self.solver.iterations and not self._warm:
             run.tol = relative_bound(tol, self._point().grad.abs().max().item())
             run.minimise(self._engine, starts, single)
+        if goal is not None and self.solver.status is Status.CONVERGED and self._may_hide_gains():
+            run.goal = None
+            run.minimise(self._engine, [self._x])
         self._tol = run.tol
 
     def _begin(self, penalty: Penalty, start: np.ndarray) -> None:
@@ -123,6 +128,8 @@ class LinearFit:
         sizes = [self.penalty.l2, matrix.column_norms.max().item()]
         if not all(1 / SINGLE_RANGE < size < SINGLE_RANGE for size in sizes):
             return None
+        if len(self._unheld_columns(TOO_WEAK_FOR_SINGLE * self._curvature)):
+            return None
         single = lambda part: part.float() if isinstance(part, Tensor) and part.is_floating_point() else part
         return self._objective(type(family)(single(family.target), single(family.weight)), like)
 
@@ -143,7 +150,7 @@ class LinearFit:
 
     def least_norm(self) -> tuple[np.ndarray, bool]:
         """The `table` of least norm among those with the same outputs, and whether it was found."""
-        table, first, columns = self.table(), int(self._intercept), self._unheld_columns()
+        table, first, columns = self.table(), int(self._intercept), self._unheld_columns(NEGLIGIBLE * self._curvature)
         if not len(columns):
             return table, True
         found = least_norm(self._X, table[:, first:], columns, self._intercept)
@@ -194,13 +201,25 @@ class LinearFit:
         Run(solver, SEPARATION_ITERATIONS).minimise(self._engine, [torch.zeros_like(self._start)])
         return has_no_minimum(solver)
 
-    def _unheld_columns(self) -> np.ndarray:
-        """Those on which the penalty is negligible. It holds any flat direction that involves another column."""
+    def _may_hide_gains(self) -> bool:
+        """Whether a rough run may have ended too soon.
+
+        A factor overstates any curvature that is below its rounding, as between a year and its square, and so
+        understates what a step can gain. The penalty rules that out unless it is as small. A logistic loss has no
+        more curvature than its own size.
+        """
+        return len(self._unheld_columns(SINGLE_ROUNDING * min(self._curvature, self._point().loss))) > 0
+
+    def _unheld_columns(self, curvature: float) -> np.ndarray:
+        """Those on which the penalty is less than this curvature of each row's loss would be.
+
+        It holds any flat direction that involves another column.
+        """
         matrix = self._layer.matrix
         if self.penalty.l1 or not self.penalty.l2:
             return np.arange(0 if self.penalty.l1 else matrix.d)
         norms = matrix.column_norms.cpu().numpy()
-        scales = norms * math.sqrt(NEGLIGIBLE * self._curvature / matrix.n)
+        scales = norms * math.sqrt(curvature / matrix.n)
         columns = np.flatnonzero(scales > math.sqrt(self.penalty.l2))
         return columns if len(columns) > 1 else columns[:0]  # alone, only a constant is redundant, and that is centred
 

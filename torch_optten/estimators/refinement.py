@@ -29,12 +29,14 @@ def refined(exact: EngineOracle, point: Point, fast: EngineOracle, rough: Point,
     taylor = fast.expand(rough)
     below, capacity = taylor.sure_preconditioner().solve, fast.max_pairs(rough.x)
     for _ in range(MAX_STEPS):
-        noise = loss_noise(exact, point)
+        noise, before = loss_noise(exact, point), fast.work
         step, left = _newton_step(taylor.hvp, point.grad.float(), below, pairs, capacity, LEFT * noise)
         end = exact.evaluate(point.x + step)
         if not (end.finite and end.loss <= point.loss + noise):
             break
-        point = end
+        point, work = end, fast.work - before
+        if work > MAX_PRODUCTS:  # the solve was cut short, and may have paid for a richer factor
+            below = taylor.sure_preconditioner(work).solve
         if left <= LEFT * noise:
             return point, True
     return point, False
