@@ -3,7 +3,8 @@
     python scripts/benchmark page --data FOLDER_WITH_A9A_AND_W8A    # all of it, which takes about an hour
     python scripts/benchmark page probes kinks                      # these sections; the others stay as they are
 
-Each command runs in a process of its own. Let nothing else run on the machine meanwhile.
+Each command runs in a process of its own. Let nothing else run on the machine meanwhile. A run that
+includes all the regressions and smooth models also redraws the chart.
 """
 
 from __future__ import annotations
@@ -13,12 +14,14 @@ import itertools
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from options import check_names
 
 HERE = Path(__file__).parent
 PAGE = HERE.parents[1] / "docs" / "benchmarks.md"
+CHART, CHARTED = PAGE.parent / "figures" / "speed.png", ("regressions", "others", "models", "more")
 SECONDS = 3600  # that one command may take
 HEAD = """# Benchmark results
 
@@ -42,7 +45,10 @@ SECTIONS = {
     "million": ("L1 on a million columns", "constrained --only million"),
     "spellings": ("Spellings of one regression", "spellings"),
     "growth": ("Ten times the size", "growth"),
-    "limits": ("Fixed costs, bandwidth and memory", "limits steps bandwidth growth parameters --data FOLDER"),
+    "limits": (
+        "Fixed costs, bandwidth and memory",
+        "limits steps bandwidth growth parameters third_order streaming --data FOLDER",
+    ),
     "ablations": ("What each heuristic earns", "ablations"),
 }
 
@@ -69,9 +75,19 @@ def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     names = arguments.names or list(SECTIONS)
     if arguments.data is None and (needing := [name for name in names if "FOLDER" in SECTIONS[name][1]]):
         parser.error(f"{needing} need --data")
-    for name in names:
-        words = [str(arguments.data) if word == "FOLDER" else word for word in SECTIONS[name][1].split()]
-        command = [sys.executable, str(HERE), *words]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=SECONDS, check=True).stdout
-        PAGE.write_text(updated(PAGE.read_text() if PAGE.exists() else "", name, output))
-        print(f"Wrote {SECTIONS[name][0]!r}.", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        files = {name: f"{folder}/{name}.json" for name in CHARTED}
+        for name in names:
+            write(name, arguments.data, ["--json", files[name]] if name in files else [])
+        if set(names) >= set(files):
+            subprocess.run(
+                [sys.executable, str(HERE), "chart", *files.values(), str(CHART)], timeout=SECONDS, check=True
+            )
+
+
+def write(name: str, data: Path | None, more: list[str]) -> None:
+    words = [str(data) if word == "FOLDER" else word for word in SECTIONS[name][1].split()]
+    command = [sys.executable, str(HERE), *words, *more]
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=SECONDS, check=True).stdout
+    PAGE.write_text(updated(PAGE.read_text() if PAGE.exists() else "", name, output))
+    print(f"Wrote {SECTIONS[name][0]!r}.", flush=True)

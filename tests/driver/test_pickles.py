@@ -10,6 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+from sklearn.base import clone
 
 from tests.helpers import assert_close, minimiser
 from torch_optten import OptimalTensorOptimizer, Status
@@ -139,3 +140,53 @@ def test_every_other_kind_of_state_of_format_2_keeps_its_status_and_goes_on(name
     if name not in ENDINGS_2:
         sizes = {"probing": torch.tensor([1e-6, 1, 1e6]), "scaling": torch.logspace(-4, 4, 70)}.get(name, 1.0)
         assert (torch.autograd.grad(f(W), W)[0] / sizes).abs().max() <= (1e-4 if name == "float32" else 1e-6)
+
+
+def hinges(W):
+    return F.multi_margin_loss(X.to(W) @ W.T, y) + 0.05 * W.norm(dim=0).sum()
+
+
+LOSSES_3 = {name: LOSSES_2[name] for name in ("blocks", "dense", "bounds", "l1", "printed")} | {
+    "kinks": ((3, 3), hinges),
+    "kinks in a box": ((3, 3), hinges),
+    "kinks that ended": ((3, 3), hinges),
+    "float32": ((3, 3), hinges),
+    "sparse kinks": ((300,), lambda u: (u - CHAIN).square().sum() + u.diff().abs().sum()),
+    "quasi-newton": ((3, 3), lambda W: loss(W) + 0.001 * torch.linalg.matrix_norm(W + torch.eye(3), "nuc")),
+}
+OPTIONS_3 = {
+    "bounds": {"bounds": (0, None)},
+    "kinks in a box": {"bounds": (-0.1, 0.2)},
+    "kinks that ended": {"max_iter": 20},
+    "printed": {"shortcuts": False, "lipschitz": 1.0, "radius": 3.0, "tolerance_grad": 1e-7},
+}
+
+
+@pytest.mark.parametrize("name", LOSSES_3)
+@pytest.mark.parametrize("form", ["pickle", "state dict"])
+def test_format_3_goes_on_to_where_a_new_run_ends(name, form):
+    (shape, f), opt = LOSSES_3[name], stored("optimizers_3.pkl")[name]
+    if form == "state dict":
+        state = torch.load(STORED / "state_dicts_3.pt", weights_only=True)[name]
+        last, opt = opt.last, OptimalTensorOptimizer([state["state"][0]["x_f"].clone().requires_grad_()])
+        opt.load_state_dict(state)
+        assert opt.last == last and state["torch_optten"]["format_version"] == 3
+    (W,), options = opt.param_groups[0]["params"], OPTIONS_3.get(name, {}) | {"max_iter": 2000}
+    assert W.shape == shape and opt.last.iteration >= 1 and opt.converged == (name == "kinks that ended")
+    assert opt.param_groups[0]["bounds"] == options.get("bounds") and torch.equal(opt.state[W]["x_f"], W)
+    opt.param_groups[0].update(max_iter=2000)
+    opt.step(lambda: f(W))
+    new = OptimalTensorOptimizer([V := torch.zeros_like(W, requires_grad=True)], **options)
+    new.step(lambda: f(V))
+    # Kinks go on only if the tape has the same bits, which another torch or processor may change.
+    assert opt.converged and opt.last.restarts <= (opt.last.kind == "interior")
+    assert opt.last.loss == pytest.approx(new.last.loss, rel=1e-6 if name == "float32" else 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["logistic", "l1", "poisson", "cv"])
+def test_estimators_of_format_3_predict_as_a_new_fit_does(name):
+    model, A, b = stored("estimators_3.pkl")[name], X.numpy(), y.numpy()
+    predict = lambda model: torch.tensor(model.predict(A) if name == "poisson" else model.predict_proba(A))
+    assert_close(predict(model), predict(clone(model).fit(A, b)), 1e-6)
+    assert name != "cv" or len(model.Cs_) == 3
