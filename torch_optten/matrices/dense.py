@@ -62,8 +62,8 @@ class Dense(Matrix):
 
     def backward_squared(self, U: Tensor) -> Tensor:
         total = U.new_zeros(len(U), self.d, dtype=torch.float64)
-        for rows, block in self._blocks():
-            total.addmm_(U[:, rows].double(), block.square())
+        for rows, block, room in self._blocks():
+            total.addmm_(U[:, rows].double(), torch.square(block, out=room))
         return total
 
     def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
@@ -91,7 +91,7 @@ class Dense(Matrix):
     def _moments(self) -> tuple[Tensor, Tensor]:
         """A rough centre of the columns, and the sums of squared deviations from it."""
         centre = strided_rows(self._X).double().mean(0)
-        return centre, torch.stack([(block - centre).square_().sum(0) for _, block in self._blocks()]).sum(0)
+        return centre, torch.stack([squares.sum(0) for squares in self._deviations(centre)]).sum(0)
 
     @cached_property
     def column_norms(self) -> Tensor:
@@ -103,12 +103,20 @@ class Dense(Matrix):
     def leverage(self) -> Tensor:
         centre, second = self._moments
         inverse = reciprocal(second)
-        return torch.cat([(block - centre).square_() @ inverse for _, block in self._blocks()]).float()
+        return torch.cat([squares @ inverse for squares in self._deviations(centre)]).float()
 
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        step = max(16, 2 * CHUNK // self.d)
+    def _deviations(self, centre: Tensor) -> Iterator[Tensor]:
+        """Their squares, a block of rows at a time."""
+        return (torch.sub(block, centre, out=room).square_() for _, block, room in self._blocks())
+
+    def _blocks(self, on_device: int = 2 * CHUNK) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Rows in float64, and room for them, where they may lie. All share that room, so that it stays in cache."""
+        step = max(16, (CHUNK if self._X.is_cpu else on_device) // self.d)
+        buffer = torch.empty_like(self._X[:step], dtype=torch.float64)
         for start in range(0, self.n, step):
-            yield slice(start, start + step), self._X[start : start + step].double()
+            block = self._X[start : start + step]
+            room = buffer if len(block) == step else buffer[: len(block)]
+            yield slice(start, start + step), block if block.dtype is room.dtype else room.copy_(block), room
 
 
 class Compact(Dense):
