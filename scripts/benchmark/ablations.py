@@ -30,6 +30,7 @@ from torch import Tensor
 from torch_optten import OptimalTensorOptimizer
 from torch_optten.hessian.builder import Builder
 from torch_optten.hessian.detail import Detail
+from torch_optten.precondition.policy import Preconditioning
 
 MAX_ITERATIONS = 150  # several times what any of the problems needs, so that a run that crawls still ends
 NOTICEABLE = 1.05  # a ratio nearer to 1 is a gradient or two, which any change of the path can give
@@ -48,10 +49,17 @@ def without(*details: Detail) -> Switch:
     return replacing("hessian.builder.Builder.offers", fewer)
 
 
+def keeping_pairs() -> Switch:
+    made = Preconditioning._preconditioner
+    kept = lambda *given: (metric := made(*given))._replace(current=metric.current and metric.whole)
+    return replacing("precondition.policy.Preconditioning._preconditioner", kept)
+
+
 SWITCHES: dict[str, Switch] = {
     "assembled Hessian": without(Detail.ASSEMBLED),
     "a block for each class": without(Detail.BY_CLASS),
     "exact rows": without(Detail.FEW_ROWS, Detail.MANY_ROWS),
+    "new pairs for a shared factor": keeping_pairs(),
     "row sampling": replacing("hessian.gram.ROWS_PER_COLUMN", math.inf),
     "limited memory": replacing("engines.oracle.EngineOracle.max_pairs", lambda *_: 0),
     "L-BFGS steps": replacing("methods.quasi_newton.BURST", 1),

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from ..hessian.detail import ExactRows
 from ..matrices.kernels import row_products, times, triangular_inverse
@@ -45,12 +46,11 @@ def shared_factor(
     inverse_scale = torch.lerp(shares, torch.ones_like(shares), penalised).rsqrt_().to(dtype)
     rows = None
     if exact is not None:
-        rows = times(exact.table[:, -len(root) :].to(dtype), root.T)[exact.places]
-        rows.mul_(exact.curvature.sqrt()[:, :, None]).mul_(inverse_scale[:, None])
-        for own in rows.split(8):
-            gram = row_products(own)
+        rows = embedding(exact.places, times(exact.table[:, -len(root) :].to(dtype), root.T))
+        for own, curvature, scale in zip(*(t.split(8) for t in (rows, exact.curvature, inverse_scale)), strict=True):
+            gram = row_products(own.mul_(curvature.sqrt()[:, :, None]).mul_(scale[:, None]))
             gram.diagonal(dim1=1, dim2=2).mul_(1 + KEPT_UNITS * torch.finfo(dtype).eps).add_(1)
             lower, failed = torch.linalg.cholesky_ex(gram)
             own.copy_(torch.linalg.solve_triangular(lower.mT, own.mT, upper=True, left=False).mT)
-            own.masked_fill_(failed[:, None, None] > 0, 0.0)
+            own[failed.nonzero()[:, 0]] = 0.0
     return Shared(root, factor.basis, factor.scale, inverse_scale, rows)
