@@ -41,6 +41,10 @@ class Unsolvable(EngineFailure):
         super().__init__(Level.LINEAR, reason)
 
 
+class NoFactor(Unsolvable):
+    """Rounding has put an iterate on the edge of its cone."""
+
+
 class Rows(NamedTuple):
     """Rows of one kind. Their values are (K, n) tensors in float64."""
 

@@ -107,7 +107,7 @@ OF_WEIGHTS = {
     "largest row": (cp.max(cp.sum(cp.abs(pairs), axis=1)), lambda w: torch.linalg.matrix_norm(w.view(3, 2), math.inf)),
     "positive part": (cp.norm2(cp.pos(v - 0.01)), lambda w: F.relu(w - 0.01).norm()),
     "sorted": (
-        sum(cp.sum_largest(cp.abs(v), k) for k in range(1, 7)) / 6,
+        sum((cp.sum_largest(cp.abs(v), k) for k in range(1, 6)), cp.norm1(v)) / 6,
         lambda w: w.abs().sort(descending=True).values @ torch.arange(6.0, 0, -1) / 6,
     ),
 }

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..capture.parameters import Parameters
 from ..capture.tape import Tape
-from ..cones import Kind, NewtonSystem, Rows, Scaling, Unsolvable
+from ..cones import Kind, NewtonSystem, NoFactor, Rows, Scaling, Unsolvable
 from ..constraints import Constraints
 from ..hessian.barrier import BarrierHessian
 from ..precondition.barrier import RepeatedFactor, dense_solver
@@ -152,7 +152,7 @@ class ConeOracle(EngineOracle):
             except Unsupported as error:
                 raise Unsolvable(str(error)) from error
         if solve is None:
-            raise Unsolvable("rounding errors leave its Newton system without a factor")
+            raise NoFactor("rounding errors leave its Newton system without a factor")
         own, added = self.model.smooth.hessian(point), self._caution_product if caution else None
 
         def times(v: Tensor) -> Tensor:

@@ -6,12 +6,12 @@ solution. Each outer iteration takes Newton's steps until the duality gap has fa
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ...cones import Kind, KinkedOracle, Unsolvable
+from ...cones import Kind, KinkedOracle, NoFactor, Unsolvable
 from ...constraints import Box, Constraints
 from ...protocol import Oracle, Point, dot, norm
 from ..base import Iteration, Method, Settings, Status
@@ -121,8 +121,8 @@ class PrimalDualMethod(Method):
             first = self._restored(oracle)
         else:
             first, best = _start(oracle, best, state)
-        at, dx, prediction, steps = _newton_steps(oracle, first, best.loss, state)
-        x, loss, status, reason = _verdict(oracle, at, dx, prediction, state)
+        reached = _newton_steps(oracle, first, best.loss, state)
+        at, (x, loss, status, reason) = reached.at, _verdict(oracle, reached, state)
         end = oracle.lowered(x)
         loss = loss if end.dtype is x.dtype and end.equal(x[: len(end)]) else oracle.evaluate(end).loss
         # A start that is as low stays, if it has the solution's exact zeros.
@@ -132,7 +132,7 @@ class PrimalDualMethod(Method):
         state.iterate = [at.point.x, *(part for cone in at.cones for part in (cone.s, cone.u))]
         state.misfit, state.caution, self._proposed = at.misfit, at.caution, state
         x_f = Point.at(end, loss, at.residual[: len(end)].to(end.dtype))
-        return Iteration(AHPEState(end, x_f), "interior", status, reason, inner_iterations=steps)
+        return Iteration(AHPEState(end, x_f), "interior", status, reason, inner_iterations=reached.steps)
 
     def _restored(self, oracle: KinkedOracle) -> Iterate:
         x, *parts = self.learnt.iterate
@@ -160,34 +160,41 @@ def _start(oracle: KinkedOracle, given: Point, state: Interior) -> tuple[Iterate
     return Iterate.at(oracle, point, cones), lower
 
 
-def _newton_steps(
-    oracle: KinkedOracle, first: Iterate, loss: float, state: Interior
-) -> tuple[Iterate, Tensor, Prediction, int]:
-    """Their end, the last step at its full length, its prediction, and their number."""
+class Reached(NamedTuple):
+    at: Iterate
+    dx: Tensor  # the last step, at its full length
+    prediction: Prediction
+    steps: int
+    is_last: bool = False  # no further step can be taken
+
+
+def _newton_steps(oracle: KinkedOracle, first: Iterate, loss: float, state: Interior) -> Reached:
     at, sizes = first._replace(cones=list(map(replace, first.cones))), _sizes(oracle, first)  # `first` keeps no caches
     goal = _tolerance(loss, first, sizes, state)
-    for steps in range(1, MOST_STEPS + 1):  # noqa: B007
-        (at, dx, prediction), before = newton_step(oracle, at, state.degree, LEAST_AIM * goal, sizes), at
-        if at is before or at.gap <= max(first.gap / FALL, goal):
-            break
-    for _ in range(MOST_CENTRINGS if at.gap <= goal and _norms_are_smooth(oracle, at, prediction) else 0):
-        (at, dx), steps = centring_step(oracle, at, state.degree, sizes), steps + 1
-        if norm(dx * sizes) <= CENTRED * norm(at.point.x * sizes):
-            break
-    return at, dx, prediction, steps
+    step = lambda at: newton_step(oracle, at, state.degree, LEAST_AIM * goal, sizes)
+    end = Reached(*step(at), steps=1)
+    try:
+        while end.at is not at and end.at.gap > max(first.gap / FALL, goal) and end.steps < MOST_STEPS:
+            end = Reached(*step(at := end.at), end.steps + 1)
+        for _ in range(MOST_CENTRINGS if end.at.gap <= goal and _norms_are_smooth(oracle, end) else 0):
+            end = Reached(*centring_step(oracle, end.at, state.degree, sizes), end.prediction, end.steps + 1)
+            if norm(end.dx * sizes) <= CENTRED * norm(end.at.point.x * sizes):
+                break
+    except NoFactor:
+        return end._replace(is_last=True)
+    return end
 
 
-def _norms_are_smooth(oracle: KinkedOracle, at: Iterate, prediction: Prediction) -> bool:
+def _norms_are_smooth(oracle: KinkedOracle, end: Reached) -> bool:
     """Whether there are norms, and none is zero, as in a geometric median. Users then expect a smooth loss's digits."""
-    pairs = zip(at.cones, prediction.vanishing, strict=True)
+    pairs = zip(end.at.cones, end.prediction.vanishing, strict=True)
     zero = [bool(vanishing.any()) for cone, vanishing in pairs if isinstance(cone, SecondOrder)]
     return mean(oracle, len(zero)) > 0 and mean(oracle, sum(zero)) == 0
 
 
-def _verdict(
-    oracle: KinkedOracle, at: Iterate, dx: Tensor, prediction: Prediction, state: Interior
-) -> tuple[Tensor, float, Status, str]:
+def _verdict(oracle: KinkedOracle, end: Reached, state: Interior) -> tuple[Tensor, float, Status, str]:
     """The point to offer, and its loss. The `state` learns the gap, and whether the run is still making progress."""
+    at, dx, prediction, _, is_last = end
     x, sizes, loss = at.point.x, _sizes(oracle, at), oracle.loss(at.point.x)
     goal, state.gap = (
         _tolerance(loss, at, sizes, state),
@@ -200,15 +207,15 @@ def _verdict(
     errors = (max(state.gap, goal), max(residual, ACCURACY), move)
     progress = any(new < old / 2 for new, old in zip(errors, state.least_errors, strict=True))
     state.idle, state.least_errors = 0 if progress else state.idle + 1, tuple(map(min, errors, state.least_errors))
-    if error <= (MARGIN if state.idle else 1) and move <= LAST_MOVE:
+    if error <= (MARGIN if state.idle or is_last else 1) and move <= LAST_MOVE:
         _confirm(oracle, at, loss, goal, sizes)
         allowed = max(goal, oracle.eps * dot(sizes, x.abs()))  # what rounding the parameters will cost anyway
         for near in (x, prediction.x):  # zeros may move x off another kink, and the prediction is on them all
             exact = oracle.zeroed(near, prediction.vanishing)
             if (exact_loss := loss if exact.equal(x) else oracle.loss(exact)) <= loss + allowed:
                 return exact, exact_loss, Status.CONVERGED, DONE
-        return (x, loss, Status.CONVERGED, DONE) if state.idle else (x, loss, Status.RUNNING, "")
-    if state.idle < MAX_IDLE:
+        return (x, loss, Status.CONVERGED, DONE) if state.idle or is_last else (x, loss, Status.RUNNING, "")
+    if state.idle < MAX_IDLE and not is_last:
         return x, loss, Status.RUNNING, ""
     least_gap = state.least_errors[0]
     if not (oracle.closed_form and least_gap < NEARLY * state.first_gap):

@@ -72,7 +72,7 @@ def newton_step(
     guesses = step.directions if t >= BLOCKED else [Direction(t * ds, t * du) for ds, du in step.directions]
     left = min(max(1 - t + t * t * second_order / at.gap, 0.0), 1.0)
     # The gap must not run ahead of a smooth part that is still far from its model.
-    mu = max(left**3 * at.gap, min(at.gap, at.misfit), min(at.gap, least)) / degree
+    mu = max(left**3 * at.gap, min(at.gap, max(at.misfit, least))) / degree
     step = _solved(oracle, at, system, [cone.aim(mu, guess) for cone, guess in zip(cones, guesses, strict=True)])
     del guesses  # on a million rows, each of these is large
     for _ in range(MAX_CORRECTORS):
