@@ -10,6 +10,7 @@ includes all the regressions and smooth models also redraws the chart.
 from __future__ import annotations
 
 import argparse
+import functools
 import itertools
 import re
 import subprocess
@@ -42,6 +43,7 @@ SECTIONS = {
     "kink_growth": ("Quantile regression at ten times the rows", "kinks --growth"),
     "probes": ("Linear probes", "probes"),
     "sweeps": ("Sweeps over penalties", "sweeps"),
+    "paths": ("Paths of 50 L1 penalties on tables", "constrained --only paths --data FOLDER"),
     "million": ("L1 on a million columns", "constrained --only million"),
     "spellings": ("Spellings of one regression", "spellings"),
     "growth": ("Ten times the size", "growth"),
@@ -49,6 +51,7 @@ SECTIONS = {
         "Fixed costs, bandwidth and memory",
         "limits steps bandwidth growth parameters third_order streaming --data FOLDER",
     ),
+    "ranks": ("Ranks", "ranks"),
     "ablations": ("What each heuristic earns", "ablations"),
 }
 
@@ -87,7 +90,11 @@ def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
 
 def write(name: str, data: Path | None, more: list[str]) -> None:
     words = [str(data) if word == "FOLDER" else word for word in SECTIONS[name][1].split()]
-    command = [sys.executable, str(HERE), *words, *more]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=SECONDS, check=True).stdout
+    torchrun = [["-m", "torch.distributed.run", "--standalone", "--nproc-per-node", count] for count in "12"]
+    commands = [
+        [sys.executable, *launcher, str(HERE), *words, *more] for launcher in (torchrun if name == "ranks" else [[]])
+    ]
+    run = functools.partial(subprocess.run, stdout=subprocess.PIPE, text=True, timeout=SECONDS, check=True)
+    output = "".join(run(command).stdout for command in commands)
     PAGE.write_text(updated(PAGE.read_text() if PAGE.exists() else "", name, output))
     print(f"Wrote {SECTIONS[name][0]!r}.", flush=True)
