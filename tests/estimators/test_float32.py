@@ -8,7 +8,6 @@ import torch
 from numpy.testing import assert_allclose
 
 from tests.estimators.cases import assert_same_fit, families, ours
-from torch_optten.capture.internals import DispatchMode
 from torch_optten.estimators import LogisticRegression
 
 RNG = np.random.default_rng(0)
@@ -37,11 +36,12 @@ def test_columns_that_float32_cannot_work_with(scales):
 
 @pytest.mark.parametrize("options", [{}, {"C": np.inf}, {"l1_ratio": 1, "C": 0.01}])
 def test_nothing_as_large_as_the_table_is_allocated(options):
-    tall, y = np.tile(X, (6, 1)), np.tile(TARGETS["binary"], 6)
-    sizes = []
+    rng, sizes = np.random.default_rng(0), []
+    tall = rng.standard_normal((42000, 80), np.float32)
+    y = tall[:, 0] > rng.logistic(size=42000)
 
-    class Sizes(DispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+    class Sizes(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
             result = func(*args, **(kwargs or {}))
             if torch.is_tensor(result) and result.untyped_storage().data_ptr() != tall.ctypes.data:
                 sizes.append(result.untyped_storage().nbytes())
