@@ -49,7 +49,7 @@ class Run:
     @torch.inference_mode()
     def minimise(self, engine: Objective, starts: list[Tensor], single: Objective | None = None) -> None:
         """From the lowest of the `starts`. `single` is the same loss in float32."""
-        oracle, solver, near = self._oracle(engine), self.solver, False
+        oracle, solver, near, refining = self._oracle(engine), self.solver, False, 0
         with _without_autocast(starts[0].device.type):
             if single is None or (fast := self._approach(single, starts)) is None:
                 first = _lowest(oracle, starts)
@@ -59,12 +59,15 @@ class Run:
                 rough = self._method.state.x_f
                 first = oracle.evaluate(rough.x.double())
                 if self._method.reason == NEAR and self.tol is None:
+                    before = oracle.work
                     first, near = refined(oracle, first, fast, rough, self._method.learnt.pairs)
+                    refining = oracle.work - before
             if not first.finite:
                 raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
             method = self._start(oracle, first, self.goal)
             method.learnt.ending.near = near
             solver.run(oracle, self.max_iter - solver.iterations, self.announce)
+            self.preconditioner.spent += refining  # only now: a richer factor helps the next fit, and not this verdict
             unsure = method.status is Status.RUNNING and self.goal is None
             if unsure and method.ended(oracle, "", "").status is Status.CONVERGED:
                 method.status = Status.CONVERGED  # the budget was just enough
