@@ -129,7 +129,7 @@ class Lanczos:
         """
         model = self._diagonalised()
         values, slopes = np.maximum(np.abs(model.values), least), np.abs(model.g)
-        kept = (slopes > faint) & (slopes >= np.sqrt(2 * gain * values))
+        kept = (values > 0) & (slopes > faint) & (slopes >= np.sqrt(2 * gain * values))
         weights = model.vectors[:, kept] / np.sqrt(values[kept])
         return torch.from_numpy(weights.T).to(self._q) @ self._q[: self.size]
 
