@@ -47,7 +47,7 @@ def test_nothing_as_large_as_the_table_is_allocated(options):
                 sizes.append(result.untyped_storage().nbytes())
             return result
 
-    LogisticRegression(**options).fit(tall[:100], y[:100])  # the first fit imports much
+    LogisticRegression(**options).fit(tall[:2000], y[:2000])  # the first fit imports much
     tracemalloc.start()  # it sees NumPy's memory, but not torch's
     try:
         with Sizes():

@@ -99,6 +99,8 @@ SMOOTH = {
     "Huber": lambda z: (
         (near := (z - labels).abs().clamp(max=0.3)) ** 2 / 2 + 0.3 * ((z - labels).abs() - near)
     ).mean(),
+    "hypot": lambda z: torch.hypot(z - labels, torch.tensor(0.1)).mean(),
+    "a norm with a constant": lambda z: torch.stack([z - labels, torch.full_like(z, 0.1)]).norm(dim=0).mean(),
     "a smoothed root": lambda z: ((z - labels) ** 2 + 0.01).sqrt().mean(),
 }
 
@@ -109,6 +111,13 @@ def test_a_smooth_loss_that_is_spelt_with_kinks_keeps_the_smooth_method(name):
     opt, (w,) = fitted([torch.full((5,), 0.1)], loss)
     assert opt.converged and opt.last.kind == "shortcut"
     assert_close(w, minimiser(loss, w), 1e-6)
+
+
+def test_a_kink_that_does_not_hold_at_the_minimum_still_ends_converged():
+    loss = lambda W: (X[:, :4] @ W - X[:, 4:7] - X[:, :3]).square().mean() + 0.01 * torch.linalg.matrix_norm(W, "nuc")
+    opt, (W,) = fitted([START[:4, :3]], loss, steps=3)
+    assert opt.converged and opt.last.kind == "quasi-newton"
+    assert_close(W, minimiser(loss, W), 1e-6)
 
 
 def test_a_start_without_a_gradient_is_refused_if_the_kink_cannot_be_served():

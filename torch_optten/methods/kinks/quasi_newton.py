@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from ...protocol import Oracle, OutOfEvaluations, Point, dot
 from ...subproblem.limited_memory import Pairs
 from ..base import Iteration, Method, Settings
-from ..ending import MAX_IDLE, Ending
+from ..ending import Ending, after_verdict
 from ..line_search import WOLFE, LineSearch
 from ..paper.ahpe import AHPEState
 from ..quasi_newton import BURST, straight
+from ..verdict.judge import judge
 
 LEAST_PAIRS = 30  # whatever memory_budget is. Each kink that holds takes a pair to learn, and LBFGS keeps 100.
-STUCK = "L-BFGS steps no longer lower the loss, which has a kink that is not handled"
 
 
 @dataclass
@@ -36,17 +36,20 @@ class QuasiNewtonMethod(Method):
 
     def iterate(self, oracle: Oracle) -> Iteration:
         start = point = self.state.x_f
-        for _ in range(BURST):
+        for _ in range(0 if self.learnt.ending.near else BURST):
             end = None
             with contextlib.suppress(OutOfEvaluations) if point is not start else contextlib.nullcontext():
                 end = self._step(oracle, point)
             if end is None:
                 break
             point = end
-        self.learnt.ending.count(oracle, point, near=False)
-        if point is start or self.learnt.ending.idle >= MAX_IDLE:
-            return self.ended(oracle, "quasi-newton", STUCK)
-        return Iteration(AHPEState(point.x, point), "quasi-newton")
+        if point is not start:
+            self.learnt.ending.count(oracle, point, near=False)
+            return Iteration(AHPEState(point.x, point), "quasi-newton")
+        # If no kink holds at the minimum, Newton's steps can finish the run.
+        outcome = after_verdict(oracle, point, judge(oracle, point), self.learnt.ending, self.sequence)
+        state = self.state if outcome.point is point else AHPEState(outcome.point.x, outcome.point)
+        return Iteration(state, "quasi-newton", outcome.status, outcome.reason)
 
     def _step(self, oracle: Oracle, point: Point) -> Point | None:
         """Where the pairs lead nowhere, the gradient may."""

@@ -73,6 +73,8 @@ def find_kinks(tape: Tape, parameters: Parameters, x: Tensor, budget: float) -> 
     named = [
         (node, form) for node, form in named if not (node.name == "multi_margin_loss" and node.kwargs.get("p") == 2)
     ]
+    makers = {slot: node for node in tape.nodes for slot in node.outputs} if named else {}
+    named = [(node, form) for node, form in named if not (form == NORM and _is_smoothed(node, makers))]
     words = tuple(dict.fromkeys(_words(*item) for item in named))
     return Kinks(l1, words, *_exposure(tape, {id(node) for node, _ in named}))
 
@@ -102,6 +104,13 @@ def _exposure(tape: Tape, named: set[int]) -> tuple[bool, bool]:
         reached.update(node.inputs if is_reached and not is_curve else ())
         curved.update(node.inputs if is_curve or is_inside else ())
     return exposed, sure and not smooth
+
+
+def _is_smoothed(node: Node, makers: dict[int, Node]) -> bool:
+    """Whether a norm has a constant among its entries, as `hypot(z, 0.01)` has."""
+    inner = makers.get(node.inputs[0])
+    entries = node.args if node.name == "hypot" else inner.args[0] if inner and inner.name in ("stack", "cat") else ()
+    return any(isinstance(item, Tensor) and bool((item.square() > MAX_GUARD).all()) for item in entries)
 
 
 def _sums_squares(node: Node, makers: dict[int, Node]) -> bool:
