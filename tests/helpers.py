@@ -1,5 +1,8 @@
 """Problems and reference solutions. Nothing here uses the package to find an expected value."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
 import scipy.optimize
 import torch
@@ -73,6 +76,18 @@ def assert_solved(opt, w, expected, engine=None, tolerance=1e-7):
     assert opt.converged, (opt.status, opt.reason, opt.last)
     assert_close(w, expected, tolerance)
     assert engine is None or opt.last.engine == engine, (opt.last.engine, opt.engine_reason)
+
+
+def unpickled(name):
+    """A stored file with arrays. NumPy 2 wrote them, under a name that NumPy learnt in 1.26.1."""
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            too_old = np.lib.NumpyVersion(np.__version__) < "1.26.1"
+            return super().find_class(module.replace("numpy._core", "numpy.core") if too_old else module, name)
+
+    with (Path(__file__).parent / "stored" / name).open("rb") as file:
+        return Unpickler(file).load()
 
 
 def sklearn_logistic(C, **options):

@@ -12,7 +12,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from sklearn.base import clone
 
-from tests.helpers import assert_close, minimiser
+from tests.helpers import assert_close, minimiser, unpickled
 from torch_optten import OptimalTensorOptimizer, Status
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -186,7 +186,7 @@ def test_format_3_goes_on_to_where_a_new_run_ends(name, form):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("name", ["logistic", "l1", "poisson", "cv"])
 def test_estimators_of_format_3_predict_as_a_new_fit_does(name):
-    model, A, b = stored("estimators_3.pkl")[name], X.numpy(), y.numpy()
+    model, A, b = unpickled("estimators_3.pkl")[name], X.numpy(), y.numpy()
     predict = lambda model: torch.tensor(model.predict(A) if name == "poisson" else model.predict_proba(A))
     assert_close(predict(model), predict(clone(model).fit(A, b)), 1e-6)
     assert name != "cv" or len(model.Cs_) == 3

@@ -1,6 +1,5 @@
 import pickle
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from tests.estimators.cases import SKLEARN, TARGETS, WEIGHTS, X, assert_same_fit, families, ours, theirs, three
-from tests.helpers import sklearn_logistic
+from tests.helpers import sklearn_logistic, unpickled
 from torch_optten.estimators import LogisticRegression, PoissonRegressor
 
 CHECKS = [pair for kind in (LogisticRegression, PoissonRegressor) for pair in estimator_checks_generator(kind())]
@@ -225,14 +224,7 @@ def test_pipeline_grid_search_and_pickle():
 def test_stored_pickles_open_whole(version):
     """Each file holds three fits to the data below. It must never be written again."""
     features = np.sin(np.arange(60.0) ** 2).reshape(20, 3)
-
-    class Unpickler(pickle.Unpickler):
-        def find_class(self, module, name):  # NumPy 2 wrote the arrays, under a name that NumPy learnt in 1.26.1
-            too_old = np.lib.NumpyVersion(np.__version__) < "1.26.1"
-            return super().find_class(module.replace("numpy._core", "numpy.core") if too_old else module, name)
-
-    with (Path(__file__).parents[1] / "stored" / f"estimators_{version}.pkl").open("rb") as file:
-        stored = Unpickler(file).load()
+    stored = unpickled(f"estimators_{version}.pkl")
     for family, fitted in stored.items():
         y = np.arange(20) % (2 if family == "binary" else 3)
         peer = theirs(fitted).fit(features, y)

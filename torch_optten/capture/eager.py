@@ -49,10 +49,9 @@ class _Forward:
         self._unobserved = unobserved
 
     def __get__(self, module: nn.Module | None, kind: type | None = None) -> Any:
-        ours = (
-            not torch.compiler.is_dynamo_compiling() and internals.thread_is_marked()
-        )  # another thread may trace this
-        forward: Any = self._unobserved if ours else self.replaced
+        if torch.compiler.is_dynamo_compiling():  # another thread traces this, and torch 2.6 cannot follow __get__
+            return self.replaced if module is None else functools.partial(self.replaced, module)
+        forward: Any = self._unobserved if internals.thread_is_marked() else self.replaced
         return forward.__get__(module, kind)
 
 

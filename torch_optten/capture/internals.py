@@ -90,6 +90,8 @@ def mark_thread(marked: bool) -> None:
 
 
 def thread_is_marked() -> bool:
+    if torch.compiler.is_dynamo_compiling():  # only another thread compiles, and torch 2.6 cannot trace the next line
+        return False
     return bool(torch._C._is_key_in_tls(MARK) and torch._C._get_obj_in_tls(MARK))
 
 
