@@ -35,9 +35,13 @@ class Cone(abc.ABC):
         """With products of about mu, at these values."""
 
     @staticmethod
-    @abc.abstractmethod
     def degree(z: Tensor) -> int:
-        """The number of products."""
+        """The number of products.
+
+        A norm's row too counts once for each of its values. A long norm among many short kinks would else be pressed
+        flat.
+        """
+        return z.numel()
 
     @abc.abstractmethod
     def slope(self, u: Tensor) -> Tensor:

@@ -12,10 +12,6 @@ from .cone import Cone, Direction
 
 
 class Linear(Cone):
-    @staticmethod
-    def degree(z: Tensor) -> int:
-        return z.numel()
-
     @cached_property
     def _ratio(self) -> Tensor:
         return self.s / self.u

@@ -24,11 +24,6 @@ class Frame(NamedTuple):
 
 
 class SecondOrder(Cone):
-    @staticmethod
-    def degree(z: Tensor) -> int:
-        """A row counts once for each of its values. A long norm among many short kinks would else be pressed flat."""
-        return z.numel()
-
     @cached_property
     def _frame(self) -> Frame:
         s_size, u_size = _size(self.s), _size(self.u)
