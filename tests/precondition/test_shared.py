@@ -62,18 +62,17 @@ def test_exact_rows_save_work_and_change_no_answer(dtype, monkeypatch):
     assert_close(W, V, 1e-2 if dtype is torch.float32 else 1e-5)
 
 
-@pytest.mark.parametrize(("move", "expected"), [(1e-4, Detail.SHARED), (0.02, Detail.FEW_ROWS)])
-def test_exact_rows_are_bought_early_only_while_the_loss_falls_fast(move, expected):
+def test_exact_rows_are_bought_once_the_work_has_earned_them():
     problem = Regression(20, False, n=1500, d=200)
     start = problem.request(x := torch.zeros(problem.shape).flatten())
     policy, offers = problem.policy(x), problem.builder.offers(start, 0.0)
     policy.for_step(start, 0)
     assert policy.memory.detail == Detail.SHARED
-    later = problem.request(-move * start.point.grad.sign())
-    policy.for_step(later, int(offers[Detail.FEW_ROWS].price))
-    assert policy.memory.detail == expected
-    policy.for_verdict(later, int(offers[Detail.FEW_ROWS].price / 2))
-    assert policy.memory.detail == expected
+    later = problem.request(-0.02 * start.point.grad.sign())
+    policy.for_step(later, int(offers[Detail.FEW_ROWS].price / 2))
+    assert policy.memory.detail == Detail.SHARED
+    policy.for_verdict(later, int(offers[Detail.FEW_ROWS].price * 2 / 3))
+    assert policy.memory.detail == Detail.FEW_ROWS
 
 
 def test_a_new_shared_factor_replaces_the_pairs_from_before_it(monkeypatch):

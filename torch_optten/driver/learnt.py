@@ -24,7 +24,7 @@ from ..precondition.sparse import SparseFactor
 from ..subproblem.limited_memory import Pairs
 from .solver import Solver
 
-VERSION = 2  # raise it with any change to the fields of these classes, or to their meaning
+VERSION = 3  # raise it with any change to the fields of these classes, or to their meaning
 CLASSES = {
     kind.__name__: kind
     for kind in (

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..driver.solver import Solver
 from ..hessian.builder import SINGLE_ROUNDING
-from ..matrices.precision import product_eps
+from ..matrices.precision import SINGLE_RANGE, product_eps
 from ..matrices.sparse import canonical, shared_tensor
 from ..methods.base import Status
 from ..methods.path import PenaltyPath
 from ..precondition.policy import PreconditionerMemory
-from ..protocol import Point
+from ..protocol import Point, dot
 from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
 from ..structure.objective import Objective
@@ -35,7 +35,6 @@ SPOILT = 1e-7  # change of the loss
 LOGISTIC_CURVATURE = 0.25  # the most that a row's loss has
 NEGLIGIBLE = 1e-8  # a penalty below this share of a column's curvature is too weak to place a redundant coefficient
 TOO_WEAK_FOR_SINGLE = 1e-10  # and under one below this, as on raw columns, float32 only loses time
-SINGLE_RANGE = 1e12  # within this factor of 1, the squares of columns and of their coefficients are safe in float32
 
 
 class LinearFit:
@@ -169,11 +168,23 @@ class LinearFit:
             with np.errstate(over="ignore", invalid="ignore"):
                 single = table.astype(np.float32)
                 x = torch.from_numpy(self._shifted(single.astype(np.float64), 1).ravel()).to(self._start.device)
+            if self._is_sure_to_keep_loss(x - self._x):
+                return single
             point = self._point()
             loss = point.loss if point.x.dtype is torch.float64 else self._engine.evaluate(self._x).loss
             if abs(self._engine.evaluate(x).loss - loss) <= SPOILT * max(abs(loss), 1.0):
                 return single
         return table
+
+    def _is_sure_to_keep_loss(self, s: Tensor) -> bool:
+        """By Taylor's bound, which takes no pass over X. No row's logistic loss has a curvature above 1."""
+        point, layer, weight = self._point(), self._layer, self._family.weight
+        if isinstance(self._family, Poisson) or point.x.dtype is not torch.float64:
+            return False
+        reach = torch.zeros_like(s)
+        layer.add_adjoint_bound(math.sqrt(weight.max().item() if isinstance(weight, Tensor) else weight), reach)
+        curved = layer.block.entries(reach * s.abs()).sum(1).square().sum().item() + self.penalty.l2 * dot(s, s)
+        return abs(dot(point.grad, s)) + 2 * self.penalty.l1 * s.abs().sum().item() + curved <= SPOILT
 
     def columns_with_rounding_above(self, error: float) -> list[int]:
         """The columns whose offset puts such an error into X w + b. The fit avoids it, but predictions cannot."""

@@ -24,7 +24,9 @@ from ..methods.default.method import DefaultMethod
 from ..methods.verdict.finding import Finding
 from ..precondition.policy import DAMPING_DOUBLE, PreconditionerMemory
 from ..protocol import Point
+from ..ranks import Ranks
 from ..structure.objective import Objective
+from ..structure.outputs import StructureOutputs
 from .refinement import refined
 from .rough import NEAR, Goal, RoughBounded, RoughDefault
 
@@ -50,6 +52,7 @@ class Run:
     def minimise(self, engine: Objective, starts: list[Tensor], single: Objective | None = None) -> None:
         """From the lowest of the `starts`. `single` is the same loss in float32."""
         oracle, solver, near, refining = self._oracle(engine), self.solver, False, 0
+        oracle.single = single
         with _without_autocast(starts[0].device.type):
             if single is None or (fast := self._approach(single, starts)) is None:
                 first = _lowest(oracle, starts)
@@ -57,11 +60,12 @@ class Run:
                 return
             else:
                 rough = self._method.state.x_f
-                first = oracle.evaluate(rough.x.double())
                 if self._method.reason == NEAR and self.tol is None:
-                    before = oracle.work
-                    first, near = refined(oracle, first, fast, rough, self._method.learnt.pairs)
+                    before, oracle.outputs = oracle.work, _outputs(engine, rough)
+                    first, near = refined(oracle, fast, rough, self._method.learnt.pairs)
                     refining = oracle.work - before
+                else:
+                    first = oracle.evaluate(rough.x.double())
             if not first.finite:
                 raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
             method = self._start(oracle, first, self.goal)
@@ -113,6 +117,10 @@ class Run:
 def _without_autocast(kind: str) -> contextlib.AbstractContextManager[Any]:
     on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)  # type: ignore[attr-defined]
     return torch.autocast(kind, enabled=False) if on else contextlib.nullcontext()
+
+
+def _outputs(engine: Objective, like: Point) -> StructureOutputs:
+    return StructureOutputs(lambda point, visit: visit(engine, point), Ranks(), True, like)
 
 
 def _lowest(oracle: EngineOracle, starts: list[Tensor]) -> Point:

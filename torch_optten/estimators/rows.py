@@ -53,6 +53,9 @@ class SomeRows(Matrix):
     def forward(self, W: Tensor) -> Tensor:
         return self.whole.forward(W).gather(1, self._index.expand(len(W), -1))
 
+    def forward_within(self, W: Tensor, error: float) -> Tensor:
+        return self.whole.forward_within(W, error).gather(1, self._index.expand(len(W), -1))
+
     def backward(self, U: Tensor) -> Tensor:
         return self.whole.backward(self._spread(U))
 

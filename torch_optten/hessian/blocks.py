@@ -12,10 +12,11 @@ from ..structure.layer import Block, Layer, RowCurvature
 from ..structure.maps import AffineMap
 from ..structure.objective import Objective
 from . import gram
-from .detail import EXACT_ROWS, Detail, ExactRows
+from .detail import EXACT_ROWS, OVER_DIAGONAL, OVER_SHARED, Detail, ExactRows, rows_per_output
 from .probing import term_curvature
 
-LAYER_DETAILS = (Detail.DIAGONAL, *EXACT_ROWS, Detail.BY_CLASS, Detail.FULL)
+LAYER_DETAILS = (*EXACT_ROWS, Detail.BY_CLASS, Detail.FULL)
+DIAGONAL_PRICE = 2.0  # products that the diagonals of several outputs cost beyond their pass, in calls and in float64
 MOST_ROWS = 0.75  # exact rows for each column; with more, a matrix for each output costs no more
 CANCELLED_UNITS = 1e3  # slopes whose sum is within this many rounding units of them cancel
 
@@ -47,18 +48,21 @@ class LayerBlocks:
         return tuple(self._detail(wanted, block) for block in self.rows)
 
     def _detail(self, wanted: Detail, block: Block) -> Detail:
-        if wanted is Detail.DIAGONAL:
-            return wanted
+        if wanted in OVER_DIAGONAL and block.outputs == 1:
+            return Detail.DIAGONAL
         if block.outputs == 1 or (wanted is Detail.FULL and not self.softmax[block]):
             return Detail.BY_CLASS
         most = min(MOST_ROWS * block.columns, self.rows[block]) if self.ranks == 1 else 0  # ranks only add up sums
+        dial = OVER_DIAGONAL if wanted in OVER_DIAGONAL else OVER_SHARED
         return (
-            max(d for d, rows in EXACT_ROWS.items() if d <= wanted and rows <= most) if wanted in EXACT_ROWS else wanted
+            max(d for d in dial if d <= wanted and rows_per_output(d, block.columns) <= most)
+            if wanted in dial
+            else wanted
         )
 
     def exact_entries(self, wanted: Detail) -> int:
         pairs = zip(self.rows, self.details(wanted), strict=True)
-        return sum(block.outputs * EXACT_ROWS.get(detail, 0) * block.columns for block, detail in pairs)
+        return sum(block.outputs * rows_per_output(detail, block.columns) * block.columns for block, detail in pairs)
 
     def shapes(self, wanted: Detail) -> list[tuple[int, int, int]]:
         pairs = zip(self.rows, self.details(wanted), strict=True)
@@ -72,12 +76,14 @@ class LayerBlocks:
         plans = []
         for (block, rows), detail in zip(self.rows.items(), self.details(wanted), strict=True):
             count, size, _ = gram.shape(detail, block.outputs, block.columns)
-            single, exact = gram.is_single(count, size, rows), EXACT_ROWS.get(detail, 0)
-            taken, work = gram.sample(count, size, rows, single, self.product_cost * self.ranks)
-            flops = 2 * size * (min(block.outputs * exact, rows) * size + 2 * block.outputs * exact**2)
-            work += flops * cost.FLOP_64 + block.outputs * exact * size * 4 * cost.ELEMENTWISE
-            plan = (single, taken, work / self.ranks + count * cost.cholesky(size))
-            plans.append((False, rows, 0.0) if wanted is Detail.DIAGONAL else plan)
+            single, exact = gram.is_single(count, size, rows), rows_per_output(detail, block.columns)
+            work = block.outputs * cost.exact_rows(exact, block.columns + 1)
+            if detail in OVER_DIAGONAL:
+                plans.append((False, rows, work + DIAGONAL_PRICE * self.product_cost * (block.outputs > 1)))
+                continue
+            taken, of_sample = gram.sample(count, size, rows, single, self.product_cost * self.ranks)
+            work += of_sample + 2 * size * size * min(block.outputs * exact, rows) * cost.FLOP_32
+            plans.append((single, taken, work / self.ranks + count * cost.cholesky(size)))
         return plans
 
     def accumulate(
@@ -91,15 +97,15 @@ class LayerBlocks:
                 continue
             (single, rows, _), share = plans[k], layer.matrix.n / self.rows[layer.block]
             shifted[k] += not curvature.shift_free
-            if count := int(EXACT_ROWS.get(details[k], 0) * share):
+            if count := int(rows_per_output(details[k], layer.block.columns) * share):
                 own, left = gram.most_curved(layer.matrix, curvature.diagonal, count)
                 exact[k].append(own)
                 curvature = curvature._replace(diagonal=left)
-            if details[k] in EXACT_ROWS:
+            if details[k] in OVER_SHARED:
                 masses[k] += curvature.diagonal.sum(1)
             parts[k] += (
                 gram.diagonal_statistics(layer.matrix, curvature.diagonal)
-                if wanted is Detail.DIAGONAL
+                if details[k] in OVER_DIAGONAL
                 else gram.statistics(details[k], layer.matrix, curvature, rows * share, single)
             )
 

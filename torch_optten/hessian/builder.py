@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ..matrices import cost
+from ..matrices.memory import large_empty
 from ..protocol import Point, Product
 from ..ranks import Ranks
 from ..structure.objective import Objective, Source, Visit
 from . import gram, probing
 from .blocks import LAYER_DETAILS, joined, layer_curvatures
 from .columns import add_layer
-from .detail import EXACT_ROWS, BlockHessian, DenseHessian, Detail, ExactRows, Hessian, LayerBlock
+from .detail import EXACT_ROWS, OVER_DIAGONAL, BlockHessian, DenseHessian, Detail, ExactRows, Hessian, LayerBlock
 from .summary import Summary
 
 MAX_PROBED = 128  # coordinates; for more, Lanczos takes far fewer products than probing does
@@ -101,11 +102,14 @@ class Builder:
         return DenseHessian(total, DOUBLE_ROUNDING) if detail is Detail.FULL else BlockHessian(total, [])
 
     def _of_all(self, summary: Summary) -> dict[Detail, Offer]:
-        """A partial matrix whose solves cost half a product would eat its own saving."""
+        """A partial matrix whose solves cost half a product would eat its own saving.
+
+        Exact rows go over a diagonal only while that is cheaper than the shared matrix.
+        """
         blocks, offers = summary.blocks, dict[Detail, Offer]()
         distinct = {blocks.details(detail): detail for detail in (LAYER_DETAILS if blocks.rows else LAYER_DETAILS[:1])}
         for details, asked in distinct.items():
-            detail = max(details) if asked in EXACT_ROWS else asked  # there may be no room for so many rows
+            detail = max(details, default=asked) if asked in EXACT_ROWS else asked  # so many rows may find no room
             whole = summary.exact and summary.separable and details == blocks.details(Detail.FULL)
             work = cost.BUILD_CALLS + blocks.curvature_cost + sum(plan[2] for plan in blocks.plans(detail))
             exact = blocks.exact_entries(detail)
@@ -113,6 +117,10 @@ class Builder:
             fits = cost.BYTES_PER_ENTRY * (blocks.size(detail) + exact * 3 / 4) <= self.budget  # three copies
             if detail is Detail.DIAGONAL or (fits and (detail is not Detail.BY_CLASS or 2 * solve_price < 1)):
                 offers[detail] = Offer(1 + work / self.product_cost, 0.0, solve_price, whole)
+        shared = offers.get(Detail.SHARED, Offer(math.inf)).price
+        for detail, rows in OVER_DIAGONAL.items():
+            if rows and detail in offers and (offers[detail].price >= shared or offers[detail].solve_price > 1):
+                del offers[detail]
         return offers
 
     def _of_some(self, summary: Summary, request: Request) -> dict[Detail, Offer]:
@@ -165,7 +173,7 @@ class Builder:
         point = request.point
 
         def local() -> Tensor:
-            total = point.x.new_zeros(shape, dtype=torch.float64)
+            total = large_empty(shape, point.x[:0].double()).zero_()
             self._visit(request, lambda objective, there: add(objective, there, total))
             return total.view(-1)
 

@@ -14,17 +14,27 @@ class Detail(enum.IntEnum):
 
     NONE = 0
     DIAGONAL = 1  # of the centred columns
-    SHARED = 2  # one d x d matrix for all outputs, scaled for each
-    FEW_ROWS = 3  # that, and each output's most curved rows exactly
-    MANY_ROWS = 4
-    BY_CLASS = 5  # K matrices of d x d
-    FULL = 6  # one Kd x Kd matrix
-    ASSEMBLED = 7  # all the terms, with their cross terms
-    PROBED = 8  # the same, from one product for each coordinate
+    DIAGONAL_FEW_ROWS = 2  # that, and each output's most curved rows exactly
+    DIAGONAL_MANY_ROWS = 3
+    SHARED = 4  # one d x d matrix for all outputs, scaled for each
+    FEW_ROWS = 5  # that, and the exact rows
+    MANY_ROWS = 6
+    BY_CLASS = 7  # K matrices of d x d
+    FULL = 8  # one Kd x Kd matrix
+    ASSEMBLED = 9  # all the terms, with their cross terms
+    PROBED = 10  # the same, from one product for each coordinate
 
 
-# The dial of the shared kind. With many classes, each one's curvature sits in a few hundred rows near its boundary.
-EXACT_ROWS = {Detail.SHARED: 0, Detail.FEW_ROWS: 96, Detail.MANY_ROWS: 256}
+# With many classes, each one's curvature sits in a few hundred rows near its boundary. Their number is the dial of the
+# cost, and the other rows go into a diagonal or into a shared matrix.
+OVER_DIAGONAL = {Detail.DIAGONAL: 0, Detail.DIAGONAL_FEW_ROWS: 96, Detail.DIAGONAL_MANY_ROWS: 256}
+OVER_SHARED = {Detail.SHARED: 0, Detail.FEW_ROWS: 96, Detail.MANY_ROWS: 256}
+EXACT_ROWS = OVER_DIAGONAL | OVER_SHARED
+WIDE = 1024  # columns. A boundary among more of them rests on more rows.
+
+
+def rows_per_output(detail: Detail, columns: int) -> int:
+    return int(EXACT_ROWS.get(detail, 0) * max(1.0, columns / WIDE) ** 0.5)
 
 
 class ExactRows(NamedTuple):

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from ..matrices import cost
-from ..matrices.kernels import outer
+from ..matrices.kernels import PANEL, outer
 from ..matrices.matrix import Matrix, reciprocal
+from ..matrices.memory import large_empty
 from ..matrices.precision import product_eps
 from ..matrices.scaled import Rows
 from ..structure.layer import RowCurvature
-from .detail import EXACT_ROWS, Detail, ExactRows
+from .detail import OVER_DIAGONAL, OVER_SHARED, Detail, ExactRows
 
 Picks = list[Tensor]  # for each output, the columns that are wanted
 ROWS_PER_COLUMN = 12  # a sample this large puts the preconditioned eigenvalues within about 0.5 to 1.7
@@ -29,11 +30,11 @@ BLOCK_ENTRIES = 1_000_000  # of X are gathered at a time
 
 def shape(detail: Detail, outputs: int, columns: int) -> tuple[int, int, int]:
     size = columns + 1
-    if detail is Detail.DIAGONAL:
+    if detail in OVER_DIAGONAL:
         return (2, outputs, size)
     if detail is Detail.FULL:
         return (1, outputs * size, outputs * size)
-    return (1 if detail in EXACT_ROWS else outputs, size, size)
+    return (1 if detail in OVER_SHARED else outputs, size, size)
 
 
 def is_single(count: int, size: int, rows: float) -> bool:
@@ -65,7 +66,7 @@ def statistics(
     """Gram matrices in float64, of the given `shape`. They come from about `rows` rows, in float32 if `single`."""
     D, coupling, shift_free = curvature
     overall = D if len(D) == 1 else D.mean(0, keepdim=True)
-    if detail in EXACT_ROWS:
+    if detail in OVER_SHARED:
         D = overall * (len(D) / (len(D) - 1)) if shift_free else overall
     links, index, mean = None, None, overall.mean().item()
     if detail is Detail.FULL and coupling is not None:
@@ -154,8 +155,16 @@ def _weighted(
             wide = torch.cat([A * weights for A, weights in zip(blocks, links[:, part].to(dtype), strict=True)])
             more = _joined(own, outer(wide, wide))
         else:
-            more = torch.stack(own) if picks is None else _joined(own, None)
-        gram = more.double() if gram is None else gram.add_(more)
+            more = _joined(own, None) if picks is not None else own[0][None] if count == 1 else torch.stack(own)
+        if gram is None:
+            gram = (
+                more
+                if more.dtype is torch.float64
+                else large_empty(more.shape, D.new_empty(0, dtype=torch.float64)).copy_(more)
+            )
+        else:
+            for total, lines in zip(gram.split(PANEL, 1), more.split(PANEL, 1), strict=True):
+                total.add_(lines)  # torch would convert the whole of it first
     assert gram is not None
     if scale is not None and centre is not None:
         units = torch.cat([scale.new_ones(1), 1 / scale])

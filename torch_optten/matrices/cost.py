@@ -13,6 +13,7 @@ GATHER = 2.0  # one number read from, or added to, a place that an index names
 FLOP_64 = 0.022  # in a large matrix product
 FLOP_32 = 0.01
 WIDE_SHARE = 0.5  # of a pass over a table is left under the wide kernel of kernels.py, as measured on Zen 5
+SINGLE_SHARE = 0.5  # and of a pass in float64 is left in float32
 FLOP_CHOLESKY = 0.04
 FLOP_BANDED, FLOP_SPARSE_FACTOR = 0.07, 1.0  # in a banded and in a general sparse factorisation
 SPARSE_FLOP = 6.0  # one multiplication in a product of two sparse matrices, with its bookkeeping
@@ -32,6 +33,11 @@ def cholesky(size: int, budget: float = math.inf) -> float:
     return size * size * (size / 3 * FLOP_CHOLESKY + 8 * ELEMENTWISE) if fits else math.inf
 
 
+def exact_rows(rows: int, size: int) -> float:
+    """Gathering so many rows of this size, and making them orthonormal."""
+    return rows * (rows * (4 * size + 2 * rows) * FLOP_32 + 5 * size * ELEMENTWISE)
+
+
 def dense_pass(entries: float, outputs: int) -> float:
     """One multiplication of a dense matrix by `outputs` vectors."""
     return entries * (0.3 + 0.03 * outputs)
@@ -41,10 +47,13 @@ def sparse_pass(entries: float, rows: float, outputs: int) -> float:
     return entries * (0.6 + 0.1 * outputs) + rows * (2 + outputs) * ELEMENTWISE
 
 
-def worth_compressing(rows: int, columns: int, density: float, outputs: int) -> bool:
-    """Whether a dense matrix repays its conversion to CSR within the passes of a usual fit."""
+def worth_compressing(rows: int, columns: int, density: float, outputs: int, share: float = 1.0) -> bool:
+    """Whether a dense matrix repays its conversion to CSR within the passes of a usual fit.
+
+    The dense one may need only a `share` of its usual time.
+    """
     entries, passes = rows * columns, 60 if outputs == 1 else 200
-    saved = dense_pass(entries, outputs) - sparse_pass(density * entries, rows, outputs)
+    saved = share * dense_pass(entries, outputs) - sparse_pass(density * entries, rows, outputs)
     return density <= DENSEST_CSR and passes * saved > entries * (SCAN + STORE * density) + 4 * BUILD_CALLS
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from . import cost
 from .kernels import takes_wide_kernel, times
 from .matrix import CHUNK, LONG_SUM, Matrix, mkl_on_amd, reciprocal
+from .precision import SINGLE_RANGE, product_eps
 
 BANDS = 8  # a tall product is a batch of this many, which BLAS runs on all threads
 SHORT_BAND = 1024  # rows of a band, where a long sum in float32 is taken in two stages to keep its digits
@@ -62,6 +63,10 @@ class Dense(Matrix):
 
     def backward_squared(self, U: Tensor) -> Tensor:
         total = U.new_zeros(len(U), self.d, dtype=torch.float64)
+        if U.dtype is torch.float32 and self._single_norms is not None:
+            for rows, squares in self._single_squares():
+                total += times(U[:, rows], squares)
+            return total
         for rows, block, room in self._blocks():
             total.addmm_(U[:, rows].double(), torch.square(block, out=room))
         return total
@@ -96,6 +101,8 @@ class Dense(Matrix):
     @cached_property
     def column_norms(self) -> Tensor:
         """Within a small factor, which is all that a scale needs."""
+        if self._single_norms is not None:
+            return self._single_norms
         centre, second = self._moments
         return torch.addcmul(second, centre, centre, value=self.n).sqrt_()
 
@@ -104,6 +111,24 @@ class Dense(Matrix):
         centre, second = self._moments
         inverse = reciprocal(second)
         return torch.cat([squares @ inverse for squares in self._deviations(centre)]).float()
+
+    @cached_property
+    def _single_norms(self) -> Tensor | None:
+        """Those of the columns, if X is a large table in float32, and their squares are safe there."""
+        X = self._X
+        if X.dtype is not torch.float32 or not X.is_cpu or X.numel() <= cost.SMALL or product_eps(X):
+            return None
+        norms = torch.stack([squares.sum(0) for _, squares in self._single_squares()]).sum(0).double().sqrt_()
+        empty = (norms == 0).nonzero()[:, 0]
+        safe = bool(((norms == 0) | ((norms > 1 / SINGLE_RANGE) & (norms < SINGLE_RANGE))).all())
+        return norms if safe and not any(block[:, empty].any() for block in X.split(WIDE_BAND)) else None
+
+    def _single_squares(self) -> Iterator[tuple[slice, Tensor]]:
+        step = max(16, 4 * CHUNK // self.d)
+        room = self._X.new_empty(min(step, self.n), self.d)
+        for start in range(0, self.n, step):
+            block = self._X[start : start + step]
+            yield slice(start, start + step), torch.mul(block, block, out=room[: len(block)])
 
     def _deviations(self, centre: Tensor) -> Iterator[Tensor]:
         """Their squares, a block of rows at a time."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..capture.internals import has_onednn_linear, onednn_linear
 from .matrix import mkl_on_amd
+from .memory import large_empty
 from .precision import FINE, SIDE, may_be_coarse
 
 LEAST_WORK = 1 << 20  # multiplications. A call of oneDNN takes as long as a third of them, and more for a new shape.
@@ -50,14 +51,14 @@ def outer(A: Tensor, B: Tensor) -> Tensor:
 
 
 def _outer_by_halves(A: Tensor, B: Tensor) -> Tensor:
-    out, half = A.new_empty(len(A), len(A)), len(A) // 2
+    out, half = large_empty((len(A), len(A)), A), len(A) // 2
     out[:half], out[half:, half:] = A[:half] @ B.T, outer(A[half:], B[half:])
     out[half:, :half] = out[:half, half:].T
     return out
 
 
 def _outer_by_panels(A: Tensor, B: Tensor) -> Tensor:
-    out = A.new_empty(len(A), len(A))
+    out = large_empty((len(A), len(A)), A)
     for start in range(0, len(A), PANEL):
         own = B[start : start + PANEL]
         out[start:, start : start + PANEL] = panel = times(
@@ -74,13 +75,29 @@ def row_products(batch: Tensor) -> Tensor:
     return torch.stack([onednn_linear(M, M) for M in batch])
 
 
+def cholesky(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """As `torch.linalg.cholesky_ex`, for symmetric matrices. Their transposes already lie as LAPACK wants them."""
+    lower, failed = large_empty(batch.shape, batch).mT, batch.new_empty(batch.shape[:-2], dtype=torch.int32)
+    torch.linalg.cholesky_ex(batch.mT, out=(lower, failed))
+    return lower, failed
+
+
+def lower_solve(lower: Tensor, batch: Tensor) -> None:
+    """Overwrite each matrix M of the batch with L^-1 M."""
+    if not takes_wide_kernel(batch.shape[1], batch[0]) or batch.shape[1] <= PANEL:
+        batch.copy_(torch.linalg.solve_triangular(lower.mT, batch.mT, upper=True, left=False).mT)
+        return
+    for L, M in zip(lower, batch, strict=True):
+        M.copy_(times(triangular_inverse(L), M))
+
+
 def triangular_inverse(lower: Tensor) -> Tensor:
     """By halves, so that nearly all the work is in products, and little of it on zeros."""
     size, half = len(lower), len(lower) // 2
     if size <= PANEL:
         identity = torch.eye(size, dtype=lower.dtype, device=lower.device)
         return torch.linalg.solve_triangular(lower, identity, upper=False)
-    out = lower.new_zeros(size, size)
+    out = large_empty((size, size), lower).zero_()
     out[:half, :half] = first = triangular_inverse(lower[:half, :half])
     out[half:, half:] = second = triangular_inverse(lower[half:, half:])
     out[half:, :half] = times(times(second, lower[half:, :half].clone()), first).neg_()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import cost
 from .dense import Compact, Dense, RunningSum, strided_rows
+from .kernels import takes_wide_kernel
 from .matrix import Matrix
 from .sparse import Sparse, compressed, to_scipy
 from .widened import Widened
@@ -36,18 +37,20 @@ def in_double(X: Tensor, outputs: int) -> Matrix:
     """The same for products in float64 with a dense X. One in float32 is converted only if it is small or sparse."""
     if X.dtype is not torch.float32 or X.numel() <= cost.SMALL:
         return fastest([X.double()], outputs)
-    matrix = _compressed_if_faster(X, outputs)
+    matrix = _compressed_if_faster(
+        X, outputs, cost.SINGLE_SHARE * (cost.WIDE_SHARE if takes_wide_kernel(outputs, X) else 1)
+    )
     return Widened(X) if matrix is None else Sparse(matrix.astype("float64"), X.device)
 
 
-def _compressed_if_faster(X: Tensor, outputs: int) -> Any:
+def _compressed_if_faster(X: Tensor, outputs: int, share: float = 1.0) -> Any:
     """A SciPy CSR matrix, or None."""
     n, d = X.shape
-    if not cost.worth_compressing(n, d, 0.0, outputs):
+    if not cost.worth_compressing(n, d, 0.0, outputs, share):
         return None
     sample = strided_rows(X)
     density = sample.count_nonzero().item() / sample.numel()
-    faster = cost.worth_compressing(n, d, density, outputs) and (X.is_cpu or density <= DENSEST_ON_DEVICE)
+    faster = cost.worth_compressing(n, d, density, outputs, share) and (X.is_cpu or density <= DENSEST_ON_DEVICE)
     return compressed(X) if faster else None
 
 

@@ -27,6 +27,10 @@ class Matrix(abc.ABC):
     def forward(self, W: Tensor) -> Tensor:
         """W X^T, as a new tensor."""
 
+    def forward_within(self, W: Tensor, error: float) -> Tensor:
+        """The same, in any precision that leaves no entry off by more than `error`."""
+        return self.forward(W)
+
     @abc.abstractmethod
     def backward(self, U: Tensor) -> Tensor:
         """U X."""

@@ -9,6 +9,7 @@ SIDE = 64  # libraries keep full precision for tiny products
 FINE = 1 + 2.0**-13  # float32 holds it, and TF32 does not
 FINE_FOR_BFLOAT = 1 + 2.0**-9  # and TF32 holds this, which bfloat16 does not
 TF32_EPS = 2.0**-10
+SINGLE_RANGE = 1e12  # within this factor of 1, the squares of columns and of their coefficients are safe in float32
 
 
 def product_eps(like: Tensor) -> float:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .dense import Dense
+from .precision import product_eps
 
 DEVICE_CHUNK = 1 << 24  # entries of a block on an accelerator, where a call costs more than a miss of the cache
 
@@ -16,6 +17,12 @@ class Widened(Dense):
             return super().forward(W)
         W = W.contiguous()
         return torch.cat([torch.mm(W, block.T) for _, block, _ in self._blocks(DEVICE_CHUNK)], 1)
+
+    def forward_within(self, W: Tensor, error: float) -> Tensor:
+        """A column's norm bounds its entries. Numbers that underflow lose as much as the least normal one has."""
+        single, known = W.float(), torch.finfo(torch.float32)
+        bound = (single.abs().double().add_(known.tiny / known.eps) @ self.column_norms).max().item()
+        return self.forward(single if known.eps * bound <= error and not product_eps(single) else W)
 
     def backward(self, U: Tensor) -> Tensor:
         if U.dtype is self._X.dtype:

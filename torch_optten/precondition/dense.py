@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from ..matrices import cost
+from ..matrices.kernels import cholesky
 from ..matrices.matrix import reciprocal
 from ..matrices.threads import one_lapack_thread
 
@@ -53,7 +54,7 @@ def revealing_cholesky(
     added = torch.add(ridge, scale, alpha=rounding)
     added += added <= 0  # a coordinate with no curvature at all has no scale; any positive number serves
     diagonal += added
-    lower, failed = torch.linalg.cholesky_ex(matrix)
+    lower, failed = cholesky(matrix)
     sound = (lower.diagonal(dim1=1, dim2=2).square() >= SUSPECT * damping * scale).all(1) & (failed == 0)
     if bool(sound.all()):
         return Cholesky(lower, matrix[:, :, :0].clone(), scale)
@@ -70,7 +71,7 @@ def revealing_cholesky(
     matrix.baddbmm_(dual, dual.mT, alpha=damping)
     for retry in range(1, MAX_RETRIES + 1):
         if width or bool(failed.any()):
-            lower, failed = torch.linalg.cholesky_ex(matrix)
+            lower, failed = cholesky(matrix)
         if not bool(failed.any()):
             return Cholesky(lower, flat, scale)
         diagonal += rounding * RETRY_GROWTH**retry * scale

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..hessian.detail import BlockHessian, DenseHessian
+from ..matrices.memory import large_empty
 from ..protocol import Flat
 from .dense import Cholesky, revealing_cholesky
 from .layers import Centred, layer_factor
@@ -95,7 +96,8 @@ def block_factor(hessian: BlockHessian, damping: float) -> Factor:
 def dense_factor(hessian: DenseHessian, ridge: Tensor, damping: float) -> Factor | None:
     """The `ridge` is kept apart, so that a direction counts as flat if the data leave it free."""
     diagonal = hessian.matrix.diagonal().clone()
-    data = hessian.matrix - ridge.diag()
+    data = large_empty(hessian.matrix.shape, diagonal).copy_(hessian.matrix)
+    data.diagonal().sub_(ridge)
     factor = revealing_cholesky(data[None], hessian.rounding, damping, ridge[None], diagonal.abs()[None])
     return None if factor is None else whole_factor(factor, diagonal)
 

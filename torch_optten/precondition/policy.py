@@ -22,7 +22,8 @@ from .submatrix import Submatrix
 
 FIRST_PRICE = 12.0  # products that the first factor may cost
 SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
-CROSS_TERMS = 3.0  # times as much may go to cross terms, exact rows or a working set, which save far more
+ROWS_SHARE = 1.25  # or this share if it has exact rows, which at least halve the work that is left
+CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which save far more
 USUAL_SOLVES = 3  # more factorisations in a proximal step, as the faces are tried
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
 STALE_SHARE = 0.3  # of the work under a partial factor, at most, is put down to its age
@@ -32,6 +33,8 @@ MOST_DRIFT = 2.0  # a verdict may use an old factor if no curvature has changed 
 DAMPING_DOUBLE, DAMPING_SINGLE = 1e-6, 3e-4
 IN_WORDS = {
     Detail.DIAGONAL: "the Hessian's diagonal",
+    Detail.DIAGONAL_FEW_ROWS: "the Hessian's diagonal, and a few rows for each output",
+    Detail.DIAGONAL_MANY_ROWS: "the Hessian's diagonal, and many rows for each output",
     Detail.SHARED: "one dense block for all the outputs of each layer",
     Detail.FEW_ROWS: "one dense block for all the outputs of each layer, and a few rows for each output",
     Detail.MANY_ROWS: "one dense block for all the outputs of each layer, and many rows for each output",
@@ -87,7 +90,7 @@ class Preconditioning:
         lost = max(0.0, work - EXACT_PRODUCTS) if offer.whole else stale * work
         lost *= (1 + offer.solve_price) * (aged > FRESH)
         memory.waste, memory.spent = memory.waste + lost, memory.spent + work * (1 + offer.solve_price)
-        details = self._affordable(offers, request, early=stale == STALE_SHARE)
+        details = self._affordable(offers, request)
         if memory.x is None or details[0] > memory.detail or memory.waste + lost >= offer.price > 0:
             self._rebuild(request, details)  # the next iteration would lose as much again
         return self._preconditioner(request, memory.factor, offers)
@@ -146,20 +149,23 @@ class Preconditioning:
         """It is not in the state dict, so it must not outlast an iteration."""
         self._latest = None
 
-    def _allowance(self, detail: Detail, request: Request, early: bool = False) -> float:
-        """Exact rows repay their cost only `early` in a run, while the loss still falls fast and much work is left."""
+    def _allowance(self, detail: Detail, request: Request) -> float:
+        """Exact rows must be earned, since at the start no row is more curved than another."""
+        if EXACT_ROWS.get(detail):
+            return ROWS_SHARE * self.memory.spent
         richer = detail is Detail.ASSEMBLED or (detail is Detail.FULL and request.index is not None)
-        earned = SPENT_SHARE * self.memory.spent * (CROSS_TERMS if early and EXACT_ROWS.get(detail) else 1.0)
-        return max(FIRST_PRICE, earned) * (CROSS_TERMS if richer else 1.0)
+        return max(FIRST_PRICE, SPENT_SHARE * self.memory.spent) * (CROSS_TERMS if richer else 1.0)
 
-    def _affordable(
-        self, offers: dict[Detail, Offer], request: Request, least: Detail = Detail.NONE, early: bool = False
-    ) -> list[Detail]:
-        """The richest first. The poorest always is, and so is one that has been paid for before."""
-        least = max(least, min(offers), Detail(self.memory.detail) if request.index is None else least)
-        return sorted([d for d, o in offers.items() if d <= least or o.price <= self._allowance(d, request, early)])[
-            ::-1
-        ]
+    def _affordable(self, offers: dict[Detail, Offer], request: Request, least: Detail = Detail.NONE) -> list[Detail]:
+        """The richest first. The poorest always is, and so is one that has been paid for before.
+
+        A shared matrix with fewer exact rows than there are would be a step back.
+        """
+        present = Detail(self.memory.detail) if request.index is None else least
+        least, rows = max(least, min(offers), present), EXACT_ROWS.get(present, 0)
+        price = lambda d: offers[d].price * (1 + offers[d].solve_price * bool(EXACT_ROWS.get(d)))
+        earned = lambda d: price(d) <= self._allowance(d, request) and EXACT_ROWS.get(d, rows) >= rows
+        return sorted((detail for detail in offers if detail <= least or earned(detail)), reverse=True)
 
     def _fits(self, request: Request, x: Tensor) -> bool:
         """Whether a matrix from x is close to the one here. One with far too much curvature would hide a direction."""
@@ -211,7 +217,7 @@ class Preconditioning:
         detail = Detail(self.memory.detail)
         offer, known = offers.get(detail, Offer(0.0)), bool(self.builder.layout) or detail is Detail.PROBED
         trusted = detail is Detail.PROBED or (known and self._outputs is not None and self._outputs.closed_form)
-        current = (offer.whole or detail in EXACT_ROWS) and self.memory.x is request.point.x
+        current = (offer.whole or Detail.DIAGONAL < detail <= Detail.MANY_ROWS) and self.memory.x is request.point.x
         damping = self.damping if known else 1.0
         return Preconditioner(
             factor.solve, damping, factor.flat, trusted, offer.whole, current, _lifetime(offer), factor.diagonal

@@ -80,6 +80,14 @@ class Layer:
         z = self.matrix.forward(weight.of(v))
         return z if bias is None else z.add_(bias.of(v))
 
+    def apply_within(self, v: Tensor, error: float) -> Tensor:
+        """The same, in any precision that leaves no entry of the product off by more than `error`."""
+        if self._joined is not None:
+            return self.apply(v)
+        weight, bias = self.block
+        z = self.matrix.forward_within(weight.of(v), error)
+        return z if bias is None else z.add_(bias.of(v).to(z.dtype))
+
     def add_adjoint(self, u: Tensor, out: Tensor) -> None:
         """Add the adjoint of `apply` to `out`."""
         if self._joined is not None:

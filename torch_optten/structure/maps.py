@@ -144,6 +144,9 @@ class AffineMap:
         z = self.apply(x)
         return z if self.offset is None else z.add_(self.offset.view_as(z))
 
+    def apply_within(self, v: Tensor, error: float) -> Tensor:
+        return self.apply(v)
+
     def apply(self, v: Tensor) -> Tensor:
         """How z changes along v."""
         values = [v, *[source.apply(v) for source in self.sources]]

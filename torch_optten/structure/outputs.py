@@ -19,6 +19,8 @@ from .objective import Objective, Source
 from .terms import FitTerm, MapTerm
 
 LEAST_REACH = 0.5  # a Newton step that moves no output so far shows that a minimum exists: see docs/method.md
+# The errors that a faster product may leave in an output: for its size or its curvature's drift, and for its move.
+COARSE, FINE = 1e-2, 1e-9
 Measure = Callable[[MapTerm, Tensor], float]  # of one term, at x
 
 
@@ -51,9 +53,12 @@ class StructureOutputs:
     def move(self, point: Point, s: Tensor) -> float:
         def measure(term: MapTerm, x: Tensor) -> float:
             if term not in self._sizes or self._sizes[term][0] is not x:
-                z = _centred(term, term.layer.at(x)).abs_()
+                plain = term.layer.offset is None
+                z = term.layer.apply_within(x, COARSE * _least_unit(term)) if plain else term.layer.at(x)
+                z = _centred(term, z).abs_()
                 self._sizes[term] = x, z.add_(term.family.unit(z) if isinstance(term, FitTerm) else 1 + z.mean().item())
-            return _largest(term, _centred(term, term.layer.apply(s)).abs_().div_(self._sizes[term][1]))
+            change = term.layer.apply_within(s, FINE * _least_unit(term))
+            return _largest(term, _centred(term, change).abs_().div_(self._sizes[term][1]))
 
         return self._over_terms(point, measure)
 
@@ -63,7 +68,9 @@ class StructureOutputs:
         def measure(term: MapTerm, _: Tensor) -> float:
             if not isinstance(term, FitTerm):
                 return torch.inf
-            return 0.0 if isinstance(term.family, Squared) else _largest(term, term.layer.apply(s).abs_())
+            return (
+                0.0 if isinstance(term.family, Squared) else _largest(term, term.layer.apply_within(s, COARSE).abs_())
+            )
 
         return self._over_terms(point, measure)
 
@@ -97,6 +104,11 @@ class StructureOutputs:
 
         self.ranks.together(lambda: self.source(point, visit), point.x.device)
         return max(value for (value,) in self.ranks.gather([max(values)], point.x.device))
+
+
+def _least_unit(term: MapTerm) -> float:
+    """Zero if the unit follows from the data."""
+    return float(isinstance(term, FitTerm) and not isinstance(term.family, Squared))
 
 
 def _centred(term: MapTerm, z: Tensor) -> Tensor:
