@@ -97,14 +97,12 @@ class Constraints:
 
     def orthant(self, signs: Tensor) -> Box:
         """The part of the box in which the coordinates with a kink keep these signs, or stay at zero."""
-        low, high = self.box or (signs.new_full((1,), side).expand_as(signs) for side in (-math.inf, math.inf))
         if self.l1 is None:
-            return Box(low, high)
-        kinked = self.l1 > 0
-        return Box(
-            torch.where(kinked & (signs >= 0), low.clamp(min=0), low),
-            torch.where(kinked & (signs <= 0), high.clamp(max=0), high),
-        )
+            assert self.box is not None
+            return self.box
+        plain, zeros = self.l1 == 0, torch.zeros_like(signs)
+        sides = (zeros.masked_fill((signs < 0) | plain, -math.inf), zeros.masked_fill((signs > 0) | plain, math.inf))
+        return Box(*sides).within(self.box)
 
     def slopes(self, x: Tensor, grad: Tensor, y: Tensor, grad_y: Tensor | None = None) -> float:
         """The change from x to y of the penalty, plus that of the smooth part if it kept its slope at x, or at y."""
@@ -119,6 +117,8 @@ class Constraints:
 
 class Submatrix(Protocol):
     """The Hessian on some coordinates, or an estimate of it, in float64 on the CPU."""
+
+    factorisations: float  # the work of `solver` so far
 
     def diagonal(self) -> np.ndarray: ...
 
@@ -157,6 +157,9 @@ class ConstrainedOracle(Oracle, Protocol):
 
     def forget_model(self) -> None:
         """Until then, a verdict nearby may use its matrix."""
+
+    def on_working_set(self, point: Point, index: Tensor) -> tuple[ConstrainedOracle, Point]:
+        """The problem with the other coordinates held, and `point` in these. Each point's `memo` is the whole one."""
 
     def on_face(self, point: Point, face: Face) -> tuple[Oracle, Point]:
         """The smooth problem in the free coordinates, and `point` in those. Each point's `memo` is the whole one.

@@ -251,5 +251,8 @@ class Oracle(Protocol):
     def inside(self, x: Tensor) -> Tensor:
         """The nearest point within the bounds."""
 
+    def unpenalised(self, d: Tensor) -> Tensor:
+        """d without the coordinates that have an L1 penalty."""
+
     def is_open(self, d: Tensor) -> bool:
         """Whether no bound or kink ever stops a move along d."""

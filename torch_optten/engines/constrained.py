@@ -48,12 +48,40 @@ class BoxOracle(EngineOracle):
         assert self.preconditioning is not None
         self.preconditioning.forget_matrix()
 
+    def on_working_set(self, point: Point, index: Tensor) -> tuple[WorkingOracle, Point]:
+        oracle = WorkingOracle(
+            **self._shared(), constraints=self.constraints.take(index), whole=self, x=point.x, index=index
+        )
+        return oracle, oracle.restricted(point)
+
+    def _shared(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(EngineOracle) if item.init}
+
     def on_face(self, point: Point, face: Face) -> tuple[FaceOracle, Point]:
-        shared = {item.name: getattr(self, item.name) for item in fields(EngineOracle) if item.init}
+        shared = self._shared()
         outputs = self.outputs and _FaceOutputs(self.outputs, face.free, self.outputs.closed_form)
         shared.update(engine=_FaceEngine(self.engine, face.free), outputs=outputs)
         oracle = FaceOracle(**shared, whole=self, x=point.x, face=face)
         return oracle, oracle.restricted(point)
+
+
+@dataclass(eq=False, kw_only=True)
+class WorkingOracle(BoxOracle):
+    """It serves the proximal steps, which need only losses and gradients."""
+
+    whole: BoxOracle
+    x: Tensor  # has the values of the other coordinates
+    index: Tensor
+
+    def evaluate(self, x: Tensor) -> Point:
+        return self.restricted(self.whole.evaluate(self.x.index_copy(0, self.index, x)))
+
+    def restricted(self, whole: Point) -> Point:
+        x, grad = whole.x.index_select(0, self.index), whole.grad.index_select(0, self.index)
+        return Point(x, whole.loss, grad, whole.grad_norm, whole, whole.edited)
+
+    def max_pairs(self, x: Tensor) -> int:
+        return self.whole.max_pairs(self.x)
 
 
 @dataclass
@@ -123,6 +151,9 @@ class FaceOracle(EngineOracle):
         super().expand(point)
         assert self._latest is not None
         return _FaceExpansion(self, point, self._latest[1])
+
+    def unpenalised(self, d: Tensor) -> Tensor:
+        return d * (self.face.slope == 0)
 
     def is_open(self, d: Tensor) -> bool:
         """An L1 penalty grows along any direction that it touches, or ends it at a kink."""

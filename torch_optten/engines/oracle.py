@@ -100,6 +100,9 @@ class EngineOracle:
     def inside(self, x: Tensor) -> Tensor:
         return x
 
+    def unpenalised(self, d: Tensor) -> Tensor:
+        return d
+
     def is_open(self, d: Tensor) -> bool:
         return True
 

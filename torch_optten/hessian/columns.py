@@ -25,8 +25,13 @@ def add_layer(layer: Layer, curvature: RowCurvature, places: Tensor, H: Tensor) 
     stored = matrix.stored(used.repeat_interleave(wanted[:, 1:][:, used].sum(0)))
     rows, dense_cost = gram.sample(1, len(own), matrix.n, False, 2 * layer.pass_cost())
     if stored is not None and stored * cost.SPARSE_FLOP * (1 + stored / matrix.n) < 2 * dense_cost:  # it is exact too
-        columns = scipy.sparse.vstack([scipy.sparse.csr_matrix(np.ones(matrix.n)), matrix.sparse_columns(used)], "csr")
+        A = matrix.sparse_columns(used)
+        parts = np.r_[np.ones(matrix.n), A.data], np.r_[np.arange(matrix.n), A.indices], np.r_[0, A.indptr + matrix.n]
+        columns = scipy.sparse.csr_matrix(parts, (len(used) + 1, matrix.n))
         block = gram.sparse_statistics(columns, curvature, picks)
     else:
         block = gram.statistics(Detail.FULL, Columns(matrix, used), curvature, rows, False, picks)
-    H.index_put_((own[:, None], own), block[0], accumulate=True)
+    if torch.equal(own, torch.arange(len(H), device=H.device)):
+        H += block[0]
+    else:
+        H.index_put_((own[:, None], own), block[0], accumulate=True)

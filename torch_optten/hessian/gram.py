@@ -15,6 +15,7 @@ from ..matrices.matrix import Matrix, reciprocal
 from ..matrices.memory import large_empty
 from ..matrices.precision import product_eps
 from ..matrices.scaled import Rows
+from ..matrices.sparse import dense_product
 from ..structure.layer import RowCurvature
 from .detail import OVER_DIAGONAL, OVER_SHARED, Detail, ExactRows
 
@@ -102,9 +103,9 @@ def sparse_statistics(columns: scipy.sparse.csr_matrix, curvature: RowCurvature,
         pairs = zip(parts, weights.cpu().double().numpy(), strict=True)
         return [scipy.sparse.csr_matrix((A.data * w[A.indices], A.indices, A.indptr), A.shape) for A, w in pairs]
 
-    own = [torch.from_numpy((left @ right.T).toarray()) for left, right in zip(weighted(D), parts, strict=True)]
+    own = [dense_product(left, right) for left, right in zip(weighted(D), parts, strict=True)]
     wide = None if links is None else scipy.sparse.vstack(weighted(links), "csr")
-    return _joined(own, None if wide is None else torch.from_numpy((wide @ wide.T).toarray())).to(D.device)
+    return _joined(own, None if wide is None else dense_product(wide, wide)).to(D.device)
 
 
 def _balanced(diagonal: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,7 +178,7 @@ def _weighted(
 def _joined(own: list[Tensor], between: Tensor | None) -> Tensor:
     """One matrix, with the outputs' own blocks on its diagonal and -between elsewhere."""
     if between is None:
-        return torch.block_diag(*own)[None]
+        return (own[0] if len(own) == 1 else torch.block_diag(*own))[None]
     between, start = between.neg_(), 0
     for block in own:
         between[start : start + len(block), start : start + len(block)] = block

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from . import cost
 from .matrix import CHUNK, LONG_SUM, Matrix, mkl_on_amd, reciprocal
+from .memory import large_empty
 
 OVERREAD = 256  # bytes; MKL's AVX-512 kernels load whole registers past the end of an array
 NOTICES = re.compile("Sparse (CSR tensor support is in beta|invariant checks)|The given NumPy array is not writable")
@@ -95,7 +96,7 @@ class _Csr:
         parts = A.indptr.astype(index, copy=False), A.indices.astype(index, copy=False)
         crow, col, data = (shared_tensor(_guarded(part)) for part in (*parts, A.data if values is None else values))
         with _without_notices():
-            self._A = torch.sparse_csr_tensor(crow, col, data, A.shape, device=device, check_invariants=False)
+            self.tensor = torch.sparse_csr_tensor(crow, col, data, A.shape, device=device, check_invariants=False)
         # On Intel processors, MKL's matrix kernel beats its vector kernel in float64 even for one vector.
         self._vector_kernel = data.dtype is not torch.float64 or device.type != "cpu" or mkl_on_amd()
 
@@ -103,11 +104,21 @@ class _Csr:
         """V A^T. The output starts at zero: without MKL, torch multiplies it by beta even if that is 0."""
         K = V.shape[0]
         if K == 1 and self._vector_kernel:
-            out = V.new_zeros(self._A.shape[0])
-            return torch.addmv(out, self._A, V[0].contiguous(), beta=0, out=out).unsqueeze(0)
-        out = V.new_zeros(self._A.shape[0], K)
-        torch.addmm(out, self._A, V.reshape(-1, 1) if K == 1 else V.T.contiguous(), beta=0, out=out)
+            out = V.new_zeros(self.tensor.shape[0])
+            return torch.addmv(out, self.tensor, V[0].contiguous(), beta=0, out=out).unsqueeze(0)
+        out = V.new_zeros(self.tensor.shape[0], K)
+        torch.addmm(out, self.tensor, V.reshape(-1, 1) if K == 1 else V.T.contiguous(), beta=0, out=out)
         return out.view(1, -1) if K == 1 else out.T.contiguous()
+
+
+def dense_product(A: Any, B: Any) -> Tensor:
+    """A B^T of two SciPy CSR matrices, as a tensor in float64 on the CPU. MKL writes it without finding its pattern."""
+    if not (torch.backends.mkl.is_available() and A.nnz and B.nnz):
+        return torch.from_numpy((A @ B.T).toarray()).double()
+    cpu = torch.device("cpu")
+    left, right = (_Csr(M, cpu, M.data.astype(np.float64, copy=False)).tensor for M in (A, B.T.tocsr()))
+    out = large_empty((A.shape[0], B.shape[0]), left.values()).zero_()
+    return torch.addmm(out, left, right, out=out)
 
 
 def _guarded(array: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..matrices import cost
 from ..matrices.kernels import cholesky
 from ..matrices.matrix import reciprocal
+from ..matrices.memory import block
 from ..matrices.threads import one_lapack_thread
 
 SUSPECT = 10.0  # a pivot overstates the least eigenvalue, so the rank is sought from this many times the damping
@@ -62,7 +63,7 @@ def revealing_cholesky(
         return None
     scale = scale + ridge
     bases = [
-        own[:, :0] if fine else _least_penalised(_flat_basis(own - more.diag(), size, rounding), more, damping)
+        own[:, :0] if fine else _least_penalised(_flat_basis(own, more, size, rounding), more, damping)
         for own, more, size, fine in zip(matrix, added, scale, sound.tolist(), strict=True)
     ]
     width = max(basis.shape[1] for basis in bases)
@@ -83,15 +84,17 @@ def _least_penalised(basis: Tensor, ridge: Tensor, most: float) -> Tensor:
     return basis @ vectors[:, values < most]
 
 
-def _flat_basis(matrix: Tensor, scale: Tensor, rounding: float) -> Tensor:
-    """By Cholesky's method with pivoting, which leaves the columns that depend on the others to the end."""
+def _flat_basis(matrix: Tensor, added: Tensor, scale: Tensor, rounding: float) -> Tensor:
+    """Of the matrix without its `added` diagonal. Pivoting leaves the columns that depend on the others to the end."""
     used = (scale > 0).nonzero()[:, 0]
     if not len(used):
         return matrix[:, :0]
     unit = reciprocal(scale[used].sqrt())
-    scaled = matrix[used][:, used] * unit * unit[:, None]
+    scaled = block(matrix, used, used)
+    scaled.diagonal().sub_(added[used])
+    scaled.mul_(unit).mul_(unit[:, None])
     with one_lapack_thread():
-        packed, pivots, rank, _ = dpstrf(scaled.cpu().numpy(), tol=rounding)
+        packed, pivots, rank, _ = dpstrf(scaled.cpu().numpy().T, tol=rounding, overwrite_a=True)
     upper, order = torch.from_numpy(packed).to(matrix), torch.from_numpy(pivots - 1).to(used)
     dependence = torch.linalg.solve_triangular(upper[:rank, :rank], upper[:rank, rank:], upper=True)
     own = torch.eye(len(used) - rank, dtype=matrix.dtype, device=matrix.device)

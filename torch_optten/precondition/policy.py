@@ -14,6 +14,7 @@ from torch import Tensor
 from ..constraints import Model
 from ..hessian.builder import DOUBLE_ROUNDING, Builder, Offer, Request
 from ..hessian.detail import EXACT_ROWS, BlockHessian, DenseHessian, Detail, Hessian
+from ..matrices.memory import block, large_empty
 from ..protocol import Preconditioner
 from ..structure.outputs import StructureOutputs
 from .factor import Factor, block_factor, dense_factor, whole_factor
@@ -24,7 +25,7 @@ FIRST_PRICE = 12.0  # products that the first factor may cost
 SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
 ROWS_SHARE = 1.25  # or this share if it has exact rows, which at least halve the work that is left
 CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which save far more
-USUAL_SOLVES = 3  # more factorisations in a proximal step, as the faces are tried
+USUAL_SOLVES = 1  # more factorisations in a proximal step, as the faces are tried. Most faces reuse a dense factor.
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
 STALE_SHARE = 0.3  # of the work under a partial factor, at most, is put down to its age
 FRESH = 1e-4  # until the loss has changed by this share, a new factor would be no better
@@ -49,7 +50,9 @@ class PreconditionerMemory:
 
     layout: str | None = None  # of the loss that it belongs to; empty if its structure is not used
     detail: int = Detail.NONE.value
+    built: int = Detail.NONE.value  # that of the factor, since proximal steps have matrices of their own
     factor: Factor | None = None
+    index: Tensor | None = None  # its coordinates, if it is that of a verdict on a face
     x: Tensor | None = None  # where it was built
     loss: float = 0.0
     waste: float = 0.0  # work lost to its age
@@ -91,27 +94,41 @@ class Preconditioning:
         lost *= (1 + offer.solve_price) * (aged > FRESH)
         memory.waste, memory.spent = memory.waste + lost, memory.spent + work * (1 + offer.solve_price)
         details = self._affordable(offers, request)
-        if memory.x is None or details[0] > memory.detail or memory.waste + lost >= offer.price > 0:
+        if (
+            memory.x is None
+            or memory.index is not None
+            or details[0] > memory.detail
+            or memory.waste + lost >= offer.price > 0
+        ):
             self._rebuild(request, details)  # the next iteration would lose as much again
         return self._preconditioner(request, memory.factor, offers)
 
     def for_verdict(self, request: Request, work: int = 0) -> Preconditioner:
         """A model that is small enough gets its whole Hessian, whatever that costs."""
-        memory, latest = self.memory, self._latest
+        memory = self.memory
         memory.spent += work
         offers = self.builder.offers(request, memory.sparse_cost)
         details = [Detail.PROBED] * (Detail.PROBED in offers) + self._affordable(offers, request, Detail.DIAGONAL)
-        if request.index is None:
-            if details[0] != memory.detail or memory.x is None or not self._fits(request, memory.x):
-                self._rebuild(request, details)
-            return self._preconditioner(request, memory.factor, offers)
-        if latest and details[0] == memory.detail and self._fits(request, latest[0].point.x):
-            assert latest[0].index is not None
-            places = torch.isin(latest[0].index, request.index).nonzero()[:, 0]
-            if len(places) == len(request.index):
-                block = latest[1]._replace(matrix=latest[1].matrix[places][:, places])
-                return self._preconditioner(request, self._factor(request, block), offers)
-        return self._preconditioner(request, self._first_factor(request, details), offers)
+        same = memory.built == details[0] and _same_index(memory.index, request.index)
+        if same and memory.x is not None and self._fits(request, memory.x):
+            memory.detail = memory.built
+        elif details[0] == memory.detail and (known := self._part_of_latest(request)) is not None:
+            memory.factor, memory.built = self._factor(request, known[1]), memory.detail
+            memory.index, memory.x, memory.drift = request.index, known[0], 0.0
+        else:
+            self._rebuild(request, details)
+        return self._preconditioner(request, memory.factor, offers)
+
+    def _part_of_latest(self, request: Request) -> tuple[Tensor, DenseHessian] | None:
+        """The request's block of the latest proximal step's matrix, and where that was built, if it still fits."""
+        if self._latest is None or request.index is None or not self._fits(request, self._latest[0].point.x):
+            return None
+        built, hessian = self._latest
+        assert built.index is not None
+        places = torch.isin(built.index, request.index).nonzero()[:, 0]
+        if len(places) < len(request.index):
+            return None
+        return built.point.x, hessian._replace(matrix=block(hessian.matrix, places, places))
 
     def for_proximal_step(self, request: Request, whole: Request, work: int) -> Model:
         """A new matrix on the request's coordinates, or else the diagonal of the `whole`."""
@@ -128,19 +145,19 @@ class Preconditioning:
                 break
         memory.detail = detail.value
         solves = self._allowance(detail, request) / max(offer.factor_price, 1 / FIRST_PRICE)
-        return Model(
-            curvature,
-            offer.whole,
-            1 + math.ceil(offer.price * SPENT_SHARE) if offer.whole else sys.maxsize,
-            int(solves),
-        )
+        steps = 1 + math.ceil(SPENT_SHARE * offer.price / (1 + offer.factor_price))
+        return Model(curvature, offer.whole, steps if offer.whole else sys.maxsize, int(solves))
 
     def _curvature(self, request: Request, hessian: Hessian | None) -> Submatrix | Tensor | None:
         if hessian is None or isinstance(hessian, BlockHessian):
             return hessian and hessian.diagonal.to(request.x.dtype)
         if isinstance(hessian, DenseHessian):
             self._latest = request, hessian
-            return Submatrix(hessian.matrix.cpu().numpy())
+            return Submatrix(
+                large_empty(hessian.matrix.shape, torch.empty(0, dtype=torch.float64, device="cpu"))
+                .copy_(hessian.matrix)
+                .numpy()
+            )
         if (ordering := self._ordering(request, hessian, 1 + USUAL_SOLVES)) is None:
             return None
         return Submatrix(hessian.toarray()) if ordering.is_dense else Submatrix(hessian, ordering)
@@ -176,6 +193,7 @@ class Preconditioning:
     def _rebuild(self, request: Request, details: list[Detail]) -> None:
         memory = self.memory
         memory.factor = self._first_factor(request, details)
+        memory.built, memory.index = memory.detail, request.index
         memory.x, memory.loss, memory.waste, memory.drift = request.point.x, request.point.loss, 0.0, 0.0
 
     def _first_factor(self, request: Request, details: list[Detail]) -> Factor | None:
@@ -222,6 +240,10 @@ class Preconditioning:
         return Preconditioner(
             factor.solve, damping, factor.flat, trusted, offer.whole, current, _lifetime(offer), factor.diagonal
         )
+
+
+def _same_index(a: Tensor | None, b: Tensor | None) -> bool:
+    return a is b if a is None or b is None else torch.equal(a, b)
 
 
 def _lifetime(offer: Offer) -> int:

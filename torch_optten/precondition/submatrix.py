@@ -12,81 +12,140 @@ from torch import Tensor
 
 from ..constraints import Solve
 from ..matrices import cost
+from ..matrices.kernels import cholesky
+from ..matrices.memory import block, large_empty
 from .sparse import Ordering, SparseFactor
 
-# Holding this share of a factor's coordinates costs a third of a new factor: each takes one triangular solve.
-MOST_HELD = 0.1
+# Holding or adding this share of a factor's coordinates costs a third of a new factor: each takes one triangular solve.
+MOST_CHANGED = 0.1
+KEPT_PRICE = 0.2  # of a new factor, for one that is used again
 
 
 @dataclass
 class Submatrix:
-    """On a small dense one, calling LAPACK directly is faster than torch, and starts no threads."""
+    """On a small dense one, calling LAPACK directly is faster than torch, and starts no threads.
 
-    B: Any  # an array, or with `ordering` a sparse matrix.
+    A large one keeps its latest factor for as long as it can. The matrix is then  scale B + left^T right.
+    """
+
+    B: Any  # an array, which is overwritten, or with `ordering` a sparse matrix
     ordering: Ordering | None = None
-    _latest: tuple[np.ndarray, Tensor] | None = field(default=None, init=False)  # a large block, and its factor
+    factorisations: float = field(default=0.0, init=False)
+    _latest: tuple[np.ndarray, Tensor] | None = field(default=None, init=False)  # a large block of B, and its factor
+    _scale: float = field(default=1.0, init=False)
+    _updates: tuple[np.ndarray, np.ndarray] | None = field(default=None, init=False)  # left and right
 
     def diagonal(self) -> np.ndarray:
+        self._fold()
         return self.B.diagonal().copy()
 
     def add_diagonal(self, added: np.ndarray) -> None:
-        self._latest = None
-        self.B = self.B + (scipy.sparse.diags if self.ordering else np.diag)(added)
+        self._fold()
+        if self.ordering:
+            self.B = self.B + scipy.sparse.diags(added)
+        else:
+            np.einsum("ii->i", self.B)[:] += added
 
     def learn(self, pairs: list[tuple[np.ndarray, np.ndarray]], scales: tuple[float, float]) -> None:
-        (s, change), self._latest = pairs[-1], None
+        s, change = pairs[-1]
         ratio = float((s * change).sum() / (s * self.times(s)).sum())
-        self.B = self.B * (min(max(ratio, scales[0]), scales[1]) if 0 < ratio < math.inf else 1.0)
+        ratio = min(max(ratio, scales[0]), scales[1]) if 0 < ratio < math.inf else 1.0
+        self._scale *= ratio
+        self._updates = self._updates and (self._updates[0] * ratio, self._updates[1])
         for s, change in [] if self.ordering else pairs:
             image = self.times(s)
             seen, expected = float((s * change).sum()), float((s * image).sum())
             if 0 < seen < math.inf and 0 < expected < math.inf:
-                left, right = np.stack([change / seen, -image / expected]), np.stack([change, image])
-                torch.from_numpy(self.B).addmm_(torch.from_numpy(left).T, torch.from_numpy(right))
+                left, right = self._updates or (np.empty((0, len(s))),) * 2
+                self._updates = np.vstack([left, change / seen, -image / expected]), np.vstack([right, change, image])
+        if self._latest is None:
+            self._fold()
 
     def times(self, V: np.ndarray) -> np.ndarray:
         if self.ordering or len(V) <= cost.SMALL_FACTOR:
-            return self.B @ V
-        return (torch.from_numpy(self.B) @ torch.from_numpy(V)).numpy()
+            image = self.B @ V
+        else:  # B is symmetric, and BLAS is faster with the vectors on the left
+            image = (
+                torch.mm(torch.from_numpy(V.reshape(len(V), -1).T), torch.from_numpy(self.B)).numpy().T.reshape(V.shape)
+            )
+        image = image if self._scale == 1 else image * self._scale
+        return image if self._updates is None else image + self._updates[0].T @ (self._updates[1] @ V)
 
     def solver(self, free: np.ndarray) -> Solve | None:
+        kept = len(free) > cost.SMALL_FACTOR and self._extend(free)
+        self.factorisations += KEPT_PRICE if kept else 1.0
         if self.ordering:
             return SparseFactor.of(self.B[free][:, free], self.ordering.of_block(free)).solver
         if len(free) <= cost.SMALL_FACTOR:
-            upper, failed = dpotrf(self._block(free).T, clean=0)
+            self._fold()
+            upper, failed = dpotrf(self.B.take(free, 0).take(free, 1).T, clean=0)
             return None if failed else lambda v: dpotrs(upper, v)[0]
-        if self._latest is None or not _is_most_of(free, self._latest[0]):
-            covered = np.arange(len(self.B))
-            for index in [covered] * (len(free) < len(covered) and _is_most_of(free, covered)) + [free]:
-                lower, failed = torch.linalg.cholesky_ex(torch.from_numpy(self._block(index)).T)
-                if not failed:
-                    break
+        if not (kept or self._factor(free)):
+            return None
+        assert self._latest is not None
+        places = np.empty(len(self.B), int)
+        places[self._latest[0]] = np.arange(len(self._latest[0]))
+        plain, scale = _solver_within(self._latest[1], places[free]), self._scale
+        if self._updates is None:
+            return lambda v: plain(v) / scale
+        left, right = (rows[:, free] for rows in self._updates)
+        Z = plain(left.T) / scale
+        weights = np.linalg.pinv(np.eye(len(left)) + right @ Z) @ right  # Woodbury's identity
+        return lambda v: (x := plain(v) / scale) - Z @ (weights @ x)
+
+    def _fold(self) -> None:
+        """Make B the whole matrix, which costs it its factor."""
+        if self._scale != 1:
+            self.B *= self._scale
+        if self._updates is not None:
+            left, right = map(torch.from_numpy, self._updates)
+            torch.from_numpy(self.B).addmm_(left.T, right)
+        self._latest, self._scale, self._updates = None, 1.0, None
+
+    def _factor(self, free: np.ndarray) -> bool:
+        self._fold()
+        index = torch.from_numpy(free)
+        lower, failed = cholesky(block(torch.from_numpy(self.B), index, index))
+        self._latest = None if failed else (free, lower)
+        return not failed
+
+    def _extend(self, free: np.ndarray) -> bool:
+        """Whether the latest factor serves, with rows added for the coordinates that it lacks."""
+        if self._latest is None:
+            return False
+        (index, lower), lacking = self._latest, np.ones(len(self.B), bool)
+        lacking[index] = False
+        new, size = free[lacking[free]], len(index)
+        if 2 * len(new) + size - len(free) > MOST_CHANGED * size:
+            return False
+        if len(new):
+            rows = self.B[new]
+            half = torch.linalg.solve_triangular(lower, torch.from_numpy(rows[:, index]).T, upper=False).T
+            corner, failed = torch.linalg.cholesky_ex(torch.from_numpy(rows[:, new]) - half @ half.T)
             if failed:
-                return None
-            self._latest = index, lower
-        return _solver_within(self._latest[1], np.isin(self._latest[0], free))
-
-    def _block(self, free: np.ndarray) -> np.ndarray:
-        return self.B if len(free) == len(self.B) else self.B.take(free, 0).take(free, 1)
-
-
-def _is_most_of(free: np.ndarray, index: np.ndarray) -> bool:
-    return len(free) >= (1 - MOST_HELD) * len(index) and bool(np.isin(free, index).all())
+                return False
+            whole = large_empty((size + len(new),) * 2, lower).T
+            whole[:size, :size], whole[:size, size:], whole[size:, :size], whole[size:, size:] = lower, 0, half, corner
+            self._latest = np.concatenate([index, new]), whole
+        return True
 
 
-def _solver_within(lower: Tensor, free: np.ndarray) -> Solve:
+def _solver_within(lower: Tensor, places: np.ndarray) -> Solve:
     """For a block of L L^T. The other coordinates stay at zero if L^T x is orthogonal to their columns of L^-1."""
-    held = np.flatnonzero(~free)
-    units = np.zeros((len(free), len(held)))
-    units[held, np.arange(len(held))] = 1
-    basis = torch.linalg.qr(torch.linalg.solve_triangular(lower, torch.from_numpy(units), upper=False)).Q
+    held, basis = np.ones(len(lower), bool), None
+    held[places] = False
+    if count := len(lower) - len(places):
+        units = np.zeros((count, len(lower)))
+        units[np.arange(count), np.flatnonzero(held)] = 1
+        basis = torch.linalg.qr(torch.linalg.solve_triangular(lower, torch.from_numpy(units).T, upper=False)).Q
 
-    def solve(v: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(free), 1))
-        whole[free, 0] = v
+    def solve(V: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(lower), V.size // len(V)))
+        whole[places] = V.reshape(len(V), -1)
         half = torch.linalg.solve_triangular(lower, torch.from_numpy(whole), upper=False)
-        for _ in range(2):  # twice is enough to make it orthogonal, whatever has cancelled (Kahan and Parlett)
-            half -= basis @ (basis.T @ half)
-        return torch.linalg.solve_triangular(lower.T, half, upper=True)[:, 0].numpy()[free]
+        if basis is not None:
+            for _ in range(2):  # twice is enough to make it orthogonal, whatever has cancelled (Kahan and Parlett)
+                half -= basis @ (basis.T @ half)
+        return torch.linalg.solve_triangular(lower.T, half, upper=True).numpy()[places].reshape(V.shape)
 
     return solve

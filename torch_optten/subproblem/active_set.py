@@ -38,25 +38,28 @@ class _Face(NamedTuple):
 def minimise(model: Quadratic, max_solves: int) -> np.ndarray:
     """The minimiser, or the lowest point that so many factorisations found. What is on a bound is exactly on it."""
     y, q = model.x, model.g  # q is the gradient of the smooth part at y
-    solves, solved, bold = 0, False, True
-    while solves < max_solves:
-        face, entering = _face(model, y, q, release=solved or not solves)
+    B, solved, bold = model.B, False, True
+    before = B.factorisations
+    limit = before + max_solves
+    while B.factorisations < limit:
+        first = B.factorisations == before
+        face, entering = _face(model, y, q, release=solved or first)
         if (solved and not entering) or not face.free.any():
-            if solved or not solves:
+            if solved or first:
                 break
             solved = True
             continue
-        step, solves = _newton(model.B, q, face.free, face.slope), solves + 1
+        step = _newton(B, q, face.free, face.slope)
         z, crossed = _projected(y + step, face)
         solved = not crossed.any()
         if bold and not solved:
-            z, left, count = _shrunk(model, face, z, crossed, max_solves - solves)
-            solves, bold = solves + count, _change(model, y, q, z) < 0
+            z, left = _shrunk(model, face, z, crossed, limit)
+            bold = _change(model, y, q, z) < 0
             solved = bold and not left.any()
         if not (solved or bold):
-            while (outwards := crossed & (y == np.where(step > 0, face.high, face.low))).any() and solves < max_solves:
+            while B.factorisations < limit and (outwards := crossed & (y == _edge(face, step))).any():
                 face = face._replace(free=face.free & ~outwards)  # they have only just joined, and turn back at once
-                step, solves = _newton(model.B, q, face.free, face.slope), solves + 1
+                step = _newton(B, q, face.free, face.slope)
                 z, crossed = _projected(y + step, face)
             solved = not crossed.any()
             z = z if solved else _search(model, face, y, q, step)
@@ -105,20 +108,24 @@ def _projected(z: np.ndarray, face: _Face) -> tuple[np.ndarray, np.ndarray]:
     return inside, inside != z
 
 
+def _edge(face: _Face, step: np.ndarray) -> np.ndarray:
+    return np.where(step > 0, face.high, face.low)
+
+
 def _shrunk(
-    model: Quadratic, face: _Face, z: np.ndarray, crossed: np.ndarray, max_solves: int
-) -> tuple[np.ndarray, np.ndarray, int]:
+    model: Quadratic, face: _Face, z: np.ndarray, crossed: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Hold all the coordinates that crossed, and solve again, until none does."""
-    free, solves = face.free, 0
-    while crossed.any() and solves < max_solves:
-        free, solves = free & ~crossed, solves + 1
+    free = face.free
+    while crossed.any() and model.B.factorisations < limit:
+        free = free & ~crossed
         z, crossed = _projected(z + _newton(model.B, _gradient(model, z), free, face.slope), face)
-    return z, crossed, solves
+    return z, crossed
 
 
 def _search(model: Quadratic, face: _Face, y: np.ndarray, q: np.ndarray, step: np.ndarray) -> np.ndarray:
     """The best of the projected points at which 1, 2, 4, ... coordinates have reached the edge of the face."""
-    edge = np.where(step > 0, face.high, face.low)
+    edge = _edge(face, step)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         reach = np.where(step == 0, np.inf, (edge - y) / step)
     breaks = np.sort(reach[(reach > 0) & (reach < 1)])

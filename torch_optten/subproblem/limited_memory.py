@@ -54,6 +54,12 @@ class Pairs:
         rows = [k % len(self.steps) for k in range(max(count, self.added - len(self.steps)), self.added)]
         return [(self.steps[row], self.changes[row]) for row in rows]
 
+    def take(self, places: Tensor, known: Tensor) -> None:
+        """Keep the coordinates at these places, with zeros where they are not `known`."""
+        assert self.steps is not None and self.changes is not None
+        places = places.expand(len(self.steps), -1)
+        self.steps, self.changes = (rows.gather(1, places).mul_(known) for rows in (self.steps, self.changes))
+
     def forget_pairs(self) -> None:
         self.steps = self.changes = self.inverse = None
         self.added, self.gamma = 0, 1.0

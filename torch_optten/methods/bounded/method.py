@@ -8,6 +8,7 @@ import contextlib
 from dataclasses import dataclass, field
 from typing import cast
 
+import torch
 from torch import Tensor
 
 from ...constraints import Box, ConstrainedOracle, Constraints
@@ -43,6 +44,16 @@ class ProximalState:
     ending: Ending = field(default_factory=Ending)
     work: int = 0  # of the latest iteration
     path: PenaltyPath = field(default_factory=PenaltyPath)
+    index: Tensor | None = None  # the coordinates that the pairs have, in ascending order; None is all
+
+    def move_pairs(self, index: Tensor | None, size: int) -> None:
+        """To other coordinates. A step moved none outside its working set."""
+        old, self.index = self.index, index
+        if old is not index and self.pairs.steps is not None:
+            every = torch.arange(size, device=self.pairs.steps.device) if old is None or index is None else old
+            old, new = (every if given is None else given for given in (old, index))
+            places = torch.searchsorted(old, new).clamp_(max=len(old) - 1)
+            self.pairs.take(places, old[places] == new)
 
 
 class BoundedMethod(Method):
@@ -96,18 +107,24 @@ class BoundedMethod(Method):
         if not oracle.convex and not bool(point.grad.all()):  # a hook may freeze a coordinate by zeroing its gradient
             index = index[point.grad[index] != 0]
         model = oracle.model(point, index, self.learnt.work)
+        confined = model.is_matrix or constraints.l1 is not None  # else a diagonal moves all the coordinates
+        moved = index if confined and len(index) < len(point.x) else None
         if model.whole:
             pairs.forget_pairs()
-        steps = ProximalSteps(oracle, constraints, point, model, index, pairs)
-        least = levels(oracle, point, self.sequence, model.whole, self._least_gain())
-        end, near = descend(oracle, point, pairs, steps.propose, least, model.lifetime if complete else 2, ENOUGH**2)
+        self.learnt.move_pairs(moved, len(point.x))
+        part, start = (oracle, point) if moved is None else oracle.on_working_set(point, moved)
+        if moved is not None and isinstance(model.curvature, Tensor):
+            model = model._replace(curvature=model.curvature[moved])
+        steps = ProximalSteps(part, start, model, pairs)
+        least = levels(oracle, point, self.sequence, False, self._least_gain())
+        end, near = descend(part, start, pairs, steps.propose, least, model.lifetime if complete else 2, ENOUGH**2)
+        end = end if moved is None else end.memo
         near |= (
             self.learnt.ending.is_slow(gain := point.loss - end.loss)
             and model.whole
             and gain < FADED**2 * abs(end.loss)
         )
         left_out = constraints.residual(end.x, end.grad).index_fill(0, index, 0.0)
-        confined = model.is_matrix or constraints.l1 is not None
         return end, near and not (confined and bool(left_out.any()) and end is not point)
 
     def _least_gain(self) -> float | None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...protocol import Oracle, Point, Preconditioner, Taylor, dot, norm
 from ...subproblem.lanczos import Lanczos
-from ..rounding import LOSS_UNITS, slope_noise
+from ..rounding import LOSS_UNITS, loss_noise, slope_noise
 from .finding import Finding
 from .newton import FLAT_PRODUCTS, MARGIN, flat_basis, is_closed_form, is_faint, purified, tolerance
 from .no_minimum import FADED, foot_of_plateau, is_witness
@@ -28,6 +28,8 @@ def along_flat_directions(oracle: Oracle, taylor: Taylor, metric: Preconditioner
     if not _matters(oracle, point, way):
         return Finding.MINIMUM
     if is_closed_form(oracle):
+        if _is_free_exchange(oracle, taylor, way):
+            return Finding.MINIMUM
         return Finding.NO_MINIMUM if is_witness(oracle, point, way) else Finding.UNSETTLED
     back = point.x - way * (1 - LOSS_UNITS * oracle.eps)  # 0 may be out of the domain
     rise = rise if (rise := oracle.evaluate(back).loss - point.loss) < math.inf else abs(point.loss)
@@ -38,6 +40,17 @@ def along_flat_directions(oracle: Oracle, taylor: Taylor, metric: Preconditioner
     if (foot := foot_of_plateau(oracle, point, way, rise)) is None:
         return Finding.MINIMUM
     return Finding.NO_MINIMUM if is_witness(oracle, *foot) else Finding.UNSETTLED
+
+
+def _is_free_exchange(oracle: Oracle, taylor: Taylor, way: Tensor) -> bool:
+    """Whether it only passes weight between columns under an L1 penalty, and the loss cannot tell however much.
+
+    Such columns are the same in every row whose loss is above rounding, as two words of one text may be.
+    """
+    point = taylor.point
+    if _matters(oracle, point, oracle.unpenalised(way)):
+        return False
+    return abs(dot(point.grad, way)) + abs(dot(way, taylor.hvp(way))) <= loss_noise(oracle, point)
 
 
 def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Tensor | None:
