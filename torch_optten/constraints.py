@@ -141,6 +141,7 @@ class Model(NamedTuple):
     whole: bool  # it is the Hessian itself, perhaps from a sample of the rows
     lifetime: int  # steps after which a new one would have paid for itself
     solves: int  # factorisations that one step can afford
+    rounding: float = 0.0  # of a matrix, relative to its diagonal
 
     @property
     def is_matrix(self) -> bool:

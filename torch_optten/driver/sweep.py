@@ -28,7 +28,9 @@ def take_over(solver: Solver, old: Method, memory: PreconditionerMemory, oracle:
     strength = sum(weights.sum().item() for weights in (engine.ridge, engine.l1) if weights is not None)
     new.learnt.path = old.learnt.path
     new.learnt.path.turn(old.state.x_f.x if old.status is Status.CONVERGED else None, strength)
-    if new.constraints is None:  # under constraints, a matrix serves only one iteration
+    if new.constraints is not None:
+        solver.preconditioner = memory.under_constraints()
+    else:
         solver.preconditioner = _inherited(memory, old.state.x_f, new.state.x_f, oracle, engine.ridge, _of_data(tape))
 
 

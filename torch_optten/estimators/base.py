@@ -16,9 +16,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ..driver.solver import Solver
-from ..matrices.arrays import as_array
+from ..matrices.arrays import as_array, as_tensor
 from ..matrices.fingerprint import fingerprint
 from ..matrices.forks import one_thread_if_forked
+from ..matrices.precision import may_be_coarse
 from ..methods.base import Status
 from ..monitor import ProgressBar, TensorBoardMonitor
 from ..structure.families import Family
@@ -27,7 +28,7 @@ from .covariance import Covariance
 from .folders import unused_folder
 from .glm import LinearFit
 from .kept import Kept, held
-from .minimise import NotFinite, has_no_minimum
+from .minimise import NotFinite, has_no_minimum, without_autocast
 from .penalty import Penalty
 from .tensors import fitting_device, placed, stand_in
 from .tolerance import gradient_bound
@@ -135,18 +136,23 @@ class LinearEstimator(Covariance):
 
     @one_thread_if_forked()
     def _outputs(self, X: Any) -> np.ndarray:
-        """X w + b. A dense tensor is multiplied on its device."""
+        """X w + b. torch multiplies a dense X, on its device. NumPy's threads would go on spinning, and slow the next fit."""
         (coef, intercept), X = self._coefficients(), placed(X, fitting_device(None, X))
         options = {"accept_sparse": ["csr", "csc", "coo"], "dtype": FLOATS, "reset": False}
-        if not isinstance(X, Tensor):
-            return safe_sparse_dot(validate_data(self, X, **options), coef.T, dense_output=True) + intercept
-        validate_data(self, stand_in(X), ensure_all_finite=False, **options)
-        self._check_finite(X)
+        if isinstance(X, Tensor):
+            validate_data(self, stand_in(X), ensure_all_finite=False, **options)
+            self._check_finite(X)
+        else:
+            X = validate_data(self, X, **options)
+            if any(map(scipy.sparse.issparse, (X, coef))) or coef.dtype not in FLOATS or may_be_coarse():
+                return safe_sparse_dot(X, coef.T, dense_output=True) + intercept
+            X = as_tensor(X)
         W = torch.tensor(
             np.ascontiguousarray((coef.toarray() if scipy.sparse.issparse(coef) else coef).T), device=X.device
         )
         dtype = torch.promote_types(X.dtype, W.dtype)
-        return as_array(X.to(dtype) @ W.to(dtype)) + intercept
+        with without_autocast(X.device.type):
+            return as_array(X.to(dtype) @ W.to(dtype)) + intercept
 
     def _solve(self, fit: LinearFit, X: Any, has_minimum: bool) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and the intercepts. `has_minimum` says that a penalty rules separation out."""

@@ -20,12 +20,13 @@ from ..structure.families import Binomial, Family, Poisson, Softmax
 from ..structure.layer import Block, Layer, Selection
 from ..structure.objective import Objective
 from ..structure.terms import FitTerm
+from ..subproblem.limited_memory import Pairs
 from .least_norm import least_norm
 from .minimise import EPS, Run, has_no_minimum
 from .offsets import centred
 from .penalty import Penalty
 from .rough import Goal
-from .rows import as_matrix, is_single
+from .rows import as_matrix
 from .table import Table
 from .tolerance import relative_bound
 
@@ -74,6 +75,7 @@ class LinearFit:
         self._layer = Layer(block, as_matrix(self._X, outputs, device))
         self._tol: float | None = None  # that the latest run stopped by
         self._path, self._preconditioner = PenaltyPath(strength=sum(penalty)), PreconditionerMemory()
+        self._pairs = Pairs()
         self._begin(penalty, start)
 
     def restart(self, penalty: Penalty, start: np.ndarray) -> None:
@@ -83,8 +85,8 @@ class LinearFit:
         self._begin(penalty, start)
         if old.l1 is None and self._engine.l1 is None:
             self._preconditioner.after_penalty(old.ridge, self._engine.ridge)
-        else:  # a matrix on a working set serves only one iteration, so the work of earlier fits must not pay for it
-            self._preconditioner = PreconditionerMemory()
+        else:
+            self._preconditioner = self._preconditioner.under_constraints()
 
     def run(self, max_iter: int, tol: float | None, goal: Goal | None = None) -> None:
         """With a `goal`, the run is a rough one. Hooks run in the caller's autograd mode, so they may use autograd."""
@@ -97,7 +99,7 @@ class LinearFit:
 
         guess = self._path.guess(self._engine.l1) if max_iter else None
         starts = [self._start] if guess is None else [self._start, guess]
-        run = Run(self.solver, max_iter, tol, goal, announce, self._preconditioner)
+        run = Run(self.solver, max_iter, tol, goal, announce, self._preconditioner, self._pairs)
         run.minimise(self._engine, starts, single := self._single_engine() if max_iter else None)
         if tol is not None and not self.solver.iterations and not self._warm:
             run.tol = relative_bound(tol, self._point().grad.abs().max().item())
@@ -122,7 +124,7 @@ class LinearFit:
     def _single_engine(self) -> Objective | None:
         """The loss in float32, if X is. Only a smooth loss that surely has a minimum is approached that way."""
         matrix, family, like = self._layer.matrix, self._family, self._start.float()
-        if not is_single(matrix) or self.penalty.l1 or product_eps(like):
+        if not matrix.is_single or self.penalty.l1 or product_eps(like):
             return None
         sizes = [self.penalty.l2, matrix.column_norms.max().item()]
         if not all(1 / SINGLE_RANGE < size < SINGLE_RANGE for size in sizes):

@@ -27,7 +27,8 @@ from ..protocol import Point
 from ..ranks import Ranks
 from ..structure.objective import Objective
 from ..structure.outputs import StructureOutputs
-from .refinement import refined
+from ..subproblem.limited_memory import Pairs
+from .refinement import Refinement
 from .rough import NEAR, Goal, RoughBounded, RoughDefault
 
 EPS = torch.finfo(torch.float64).eps
@@ -47,25 +48,25 @@ class Run:
     goal: Goal | None = None
     announce: Callable[[], None] = lambda: None
     preconditioner: PreconditionerMemory = field(default_factory=PreconditionerMemory)
+    pairs: Pairs = field(default_factory=Pairs)  # those in float32
 
     @torch.inference_mode()
     def minimise(self, engine: Objective, starts: list[Tensor], single: Objective | None = None) -> None:
         """From the lowest of the `starts`. `single` is the same loss in float32."""
         oracle, solver, near, refining = self._oracle(engine), self.solver, False, 0
         oracle.single = single
-        with _without_autocast(starts[0].device.type):
+        with without_autocast(starts[0].device.type):
             if single is None or (fast := self._approach(single, starts)) is None:
                 first = _lowest(oracle, starts)
             elif self.goal is not None and solver.status is Status.CONVERGED:
                 return
             else:
-                rough = self._method.state.x_f
+                rough = self._method.state.x_f  # a start that it could not improve has more digits than float32 kept
+                first = oracle.evaluate(next((x for x in starts if torch.equal(x.float(), rough.x)), rough.x.double()))
                 if self._method.reason == NEAR and self.tol is None:
-                    before, oracle.outputs = oracle.work, _outputs(engine, rough)
-                    first, near = refined(oracle, fast, rough, self._method.learnt.pairs)
-                    refining = oracle.work - before
-                else:
-                    first = oracle.evaluate(rough.x.double())
+                    before, oracle.outputs = oracle.work, _outputs(engine, first)
+                    refinement = Refinement(oracle, fast.expand(rough), self.pairs, fast.max_pairs(rough.x))
+                    (first, near), refining = refinement.run(first), oracle.work - before
             if not first.finite:
                 raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
             method = self._start(oracle, first, self.goal)
@@ -81,7 +82,7 @@ class Run:
         oracle = self._oracle(single)
         if not (first := _lowest(oracle, [start.float() for start in starts])).finite:
             return None
-        self._start(oracle, first, self.goal or Goal())
+        self._start(oracle, first, self.goal or Goal()).learnt.pairs = self.pairs
         self.solver.run(oracle, self.max_iter // 2, self.announce)
         return oracle
 
@@ -114,7 +115,7 @@ class Run:
         return self.solver.method
 
 
-def _without_autocast(kind: str) -> contextlib.AbstractContextManager[Any]:
+def without_autocast(kind: str) -> contextlib.AbstractContextManager[Any]:
     on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)  # type: ignore[attr-defined]
     return torch.autocast(kind, enabled=False) if on else contextlib.nullcontext()
 

@@ -5,6 +5,7 @@ error is relative to its step, so each step adds digits.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,62 +13,71 @@ from torch import Tensor
 from ..engines.oracle import EngineOracle
 from ..methods.rounding import loss_noise
 from ..methods.verdict.newton import MARGIN, parameter_move, tolerance
-from ..protocol import Point, Product, dot
+from ..protocol import Point, Product, Taylor, dot
 from ..subproblem.limited_memory import Pairs
 
-MAX_STEPS = 5  # two are usual
+MAX_STEPS = 5  # one or two are usual
 MAX_PRODUCTS = 150  # of one solve
-FORCING = 1e-9  # the least share of its gain that a solve in float32 can leave
-LEFT = 5e-3  # of the verdict's tolerance is left to go. Its solve in float64 then ends after a product or two.
+FORCING = 1e-10  # the least share of its gain that a solve in float32 can leave
+SETTLED = 1e-3  # a step has about its final size once a product adds only this share to its gain
+LEFT = 1e-2  # of the verdict's tolerance is left to go. Its solve in float64 then ends after a product or two.
+BENDING = 100.0  # a Newton step that gains a share s of the loss leaves up to this times s^2 of it
 
 
-def refined(exact: EngineOracle, fast: EngineOracle, rough: Point, pairs: Pairs) -> tuple[Point, bool]:
-    """A point of the `exact` loss, and whether it is ready for the verdict.
-
-    `fast` has the same loss in float32. Its gradient at the `rough` point has digits to spare for the first step.
-    The preconditioner is the one that the verdict will ask for, since it is built faster in float32.
+@dataclass
+class Refinement:
+    """`first` has the derivatives in float32 near the start. The preconditioner is the one that the verdict will ask
+    for, but it is built faster there.
     """
-    first = taylor = fast.expand(rough)
-    below, capacity, least = first.sure_preconditioner().solve, fast.max_pairs(rough.x), 0.0
-    oracle, point, forcing = fast, rough, MARGIN * fast.eps
-    assert exact.outputs is not None
-    for _ in range(MAX_STEPS):
-        before = fast.work
-        step, gain, left = _newton_step(taylor.fast_hvp, point.grad, below, pairs, capacity, least, forcing)
-        end = exact.evaluate(point.x.double() + step)
-        if not (end.finite and end.loss <= point.loss + MARGIN * loss_noise(oracle, point)):
-            break
-        if fast.work - before > MAX_PRODUCTS:  # the solve was cut short, and may have paid for a richer factor
-            below = first.sure_preconditioner(MAX_PRODUCTS).solve
-        if not least:  # the first step shows how long a step is for its gain
-            step = step.double()
-            size = max(parameter_move(exact, end.x, step) / MARGIN, exact.outputs.move(end, step)) / tolerance(exact)
-            least = gain * (LEFT / size) ** 2 if size > LEFT else gain
-        if oracle is exact and left <= least:
-            return end, True
-        oracle, point, taylor, forcing = exact, end, exact.expand(end), FORCING
-    return point if oracle is exact else exact.evaluate(point.x.double()), False
 
+    exact: EngineOracle
+    first: Taylor
+    pairs: Pairs
+    capacity: int  # of the pairs
+    least: float = 0.0  # the gain that may be left, once a step has shown how long it is for its gain
 
-def _newton_step(
-    hvp: Product, grad: Tensor, below: Product | None, pairs: Pairs, capacity: int, least: float, forcing: float
-) -> tuple[Tensor, float, float]:
-    """With its gain, and that which it leaves.
+    def run(self, point: Point) -> tuple[Point, bool]:
+        """A point that is no higher, and whether it is ready for the verdict."""
+        exact, below = self.exact, self.first.sure_preconditioner().solve
+        for _ in range(MAX_STEPS):
+            before = exact.work
+            step, left = self._newton_step(point, below)
+            end = exact.evaluate(point.x + step)
+            if not (end.finite and end.loss <= point.loss + loss_noise(exact, point)):
+                break
+            if left <= self.least:
+                return end, True
+            if exact.work - before > MAX_PRODUCTS:  # the solve was cut short, and may have paid for a richer factor
+                below = self.first.sure_preconditioner(MAX_PRODUCTS).solve
+            point = end
+        return point, False
 
-    L-BFGS with exact steps is conjugate gradients, but one solve teaches the next.
-    """
-    residual = grad.to(torch.float32, copy=True)
-    step, gained, gain = torch.zeros_like(residual), 0.0, math.inf
-    for _ in range(MAX_PRODUCTS):
-        direction = pairs.solver(below)(residual)
-        image, slope = hvp(direction), dot(direction, residual)
-        if not pairs.add_pair(direction, image, capacity):
-            break
-        length = slope / dot(direction, image)
-        step.sub_(direction, alpha=length)
-        residual.sub_(image, alpha=length)
-        gain = length * slope / 2
-        gained += gain
-        if gain <= max(least, forcing * gained):
-            break
-    return step, gained, max(gain, forcing * gained)
+    def _newton_step(self, point: Point, below: Product | None) -> tuple[Tensor, float]:
+        """And the gain that it leaves.
+
+        L-BFGS with exact steps is conjugate gradients, but one solve teaches the next.
+        """
+        hvp, residual = self.exact.expand(point).fast_hvp, point.grad.float()
+        step, gained, gain, floor = torch.zeros_like(residual), 0.0, math.inf, 0.0
+        for _ in range(MAX_PRODUCTS):
+            direction = self.pairs.solver(below)(residual)
+            image, slope = hvp(direction), dot(direction, residual)
+            if not self.pairs.add_pair(direction, image, self.capacity):
+                break
+            length = slope / dot(direction, image)
+            step.sub_(direction, alpha=length)
+            residual.sub_(image, alpha=length)
+            gain = length * slope / 2
+            gained += gain
+            if not self.least and gain <= SETTLED * gained:
+                self.least = gained * (LEFT / max(self._size(point, step.double()), LEFT)) ** 2
+            floor = gained * min(max(BENDING * gained / (abs(point.loss) or 1.0), FORCING), SETTLED)
+            if gain <= max(self.least, floor):
+                break
+        return step, max(gain, floor)
+
+    def _size(self, point: Point, step: Tensor) -> float:
+        """In the verdict's tolerances."""
+        exact = self.exact
+        assert exact.outputs is not None
+        return max(parameter_move(exact, point.x, step) / MARGIN, exact.outputs.move(point, step)) / tolerance(exact)

@@ -12,7 +12,6 @@ from ..matrices.arrays import as_tensor
 from ..matrices.layouts import in_double
 from ..matrices.matrix import Matrix
 from ..matrices.sparse import Sparse
-from ..matrices.widened import Widened
 from .table import Table
 
 # Up to this share of the rows, a copy of them is small beside X, and makes every pass several times shorter.
@@ -38,17 +37,13 @@ def as_matrix(table: Table, outputs: int, device: torch.device) -> Matrix:
     return layout(table.take() if table.is_sparse else _gathered(X, table.rows, device))
 
 
-def is_single(matrix: Matrix) -> bool:
-    """Whether it holds float32, and so has products in that precision too."""
-    return isinstance(matrix.whole if isinstance(matrix, SomeRows) else matrix, Widened)
-
-
 class SomeRows(Matrix):
     """The rows of a matrix that an ascending index names. A product costs as much as one with the whole matrix."""
 
     def __init__(self, whole: Matrix, index: np.ndarray) -> None:
         self.whole, self._on_host, self._index = whole, index, torch.from_numpy(index).to(whole.device)
         self.n, self.d, self.device = len(index), whole.d, whole.device
+        self.is_single = whole.is_single
 
     def forward(self, W: Tensor) -> Tensor:
         return self.whole.forward(W).gather(1, self._index.expand(len(W), -1))

@@ -25,6 +25,7 @@ class LayerBlocks:
     def __init__(self) -> None:
         self.rows: dict[Block, float] = {}  # for each layer's coordinates
         self.softmax: dict[Block, bool] = {}  # whether every loss of them is one
+        self.single = True  # all their data are dense, and in float32
         self.overlapping = False  # layers share coordinates, so none gets a block
         self.product_cost, self.ranks, self.curvature_cost = cost.CALLS, 1, 0.0
 
@@ -34,6 +35,7 @@ class LayerBlocks:
             self.curvature_cost += term.curvature_cost()
             for layer in term.layer.layers:
                 self.rows[layer.block] = self.rows.get(layer.block, 0) + layer.matrix.n
+                self.single &= layer.matrix.is_single
                 self.softmax[layer.block] = self.softmax.get(layer.block, True) and term.is_softmax_of_layer
         if len(self.rows) > max(known, 1):
             uses = torch.zeros_like(objective.ridge)
@@ -42,6 +44,10 @@ class LayerBlocks:
             self.overlapping |= uses.max().item() > 1
         if self.overlapping:
             self.rows.clear()
+
+    def is_single(self, size: int) -> bool:
+        """Whether a matrix on so many coordinates is multiplied in float32. Ranks may differ in their layouts."""
+        return self.single and self.ranks == 1 and gram.is_single(1, size, sum(self.rows.values()))
 
     def details(self, wanted: Detail) -> tuple[Detail, ...]:
         """For each block, `wanted` or what stands for it there."""

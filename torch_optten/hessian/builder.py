@@ -90,16 +90,18 @@ class Builder:
         if index is None:
             return self._blocks(summary, request, detail)
         places = torch.full_like(point.x, -1, dtype=torch.int64)
+        single = summary.blocks.is_single(len(index))
         places[index] = torch.arange(len(index), device=index.device)
 
         def add(objective: Objective, there: Point, total: Tensor) -> None:
             diagonal = torch.zeros_like(there.x, dtype=torch.float64)
             for layer, curvature in layer_curvatures(objective, there, diagonal, by_layer=detail is Detail.FULL):
-                add_layer(layer, curvature, places, total)
+                add_layer(layer, curvature, places, total, single)
             (total.diagonal() if detail is Detail.FULL else total).add_(diagonal[index])
 
         total = self._summed(request, (len(index),) * (2 if detail is Detail.FULL else 1), add)
-        return DenseHessian(total, DOUBLE_ROUNDING) if detail is Detail.FULL else BlockHessian(total, [])
+        rounding = SINGLE_ROUNDING if single else DOUBLE_ROUNDING
+        return DenseHessian(total, rounding) if detail is Detail.FULL else BlockHessian(total, [])
 
     def _of_all(self, summary: Summary) -> dict[Detail, Offer]:
         """A partial matrix whose solves cost half a product would eat its own saving.
@@ -127,7 +129,8 @@ class Builder:
         """Sparse columns cost less than a sample of dense rows, but at most a pass over the data for each."""
         blocks, size, offers = summary.blocks, len(request.x), {Detail.DIAGONAL: Offer(1.0)}
         if blocks.rows and (summary.separable or not summary.exact or request.among_kinks):
-            work = gram.sample(1, size, sum(blocks.rows.values()), False, self.product_cost)[1] / blocks.ranks
+            single = blocks.is_single(size)
+            work = gram.sample(1, size, sum(blocks.rows.values()), single, self.product_cost)[1] / blocks.ranks
             price = 1 + min(work / self.product_cost, size * cost.FLOP_64)
             offers[Detail.FULL] = self._dense(size, price, summary.exact and summary.separable)
         return offers

@@ -132,18 +132,22 @@ def _weighted(
 ) -> Tensor:
     """The sums of D_k x x^T over the rows in `index` or all, and with `links` of -links_j links_k x x^T between them.
 
-    A float32 product is taken of scaled, centred columns, and turned back in float64.
+    A float32 product is taken of scaled columns, centred unless only some are picked, and turned back in float64.
     """
     single = single and not product_eps(D.new_empty(0, dtype=torch.float32))  # TF32 has too few digits for a factor
     (count, rows), size, dtype = D.shape, matrix.d + 1, torch.float32 if single else torch.float64
     scale = torch.where(matrix.column_norms > 0, 1 / matrix.column_norms, 1.0) if single else None
+    centred = single and picks is None
     centre: Tensor | None = None
     gram: Tensor | None = None
-    step = max(size, BLOCK_ENTRIES // (size if links is None else count * size))
+    width = sum(map(len, picks)) if picks else size if links is None else count * size
+    step = max(
+        size, width if picks else 0, BLOCK_ENTRIES // max(width, size)
+    )  # each block costs a pass over the result
     for start in range(0, max(rows, 1), step):
         part = slice(start, start + step)
         block = matrix.rows(part if index is None else index[part], scale, dtype)
-        if single:
+        if centred:
             if centre is None:
                 shares = D[:, part].sum(0)
                 centre = (block @ (shares / shares.sum()).to(dtype)).nan_to_num_()[:, None]
@@ -167,6 +171,9 @@ def _weighted(
             for total, lines in zip(gram.split(PANEL, 1), more.split(PANEL, 1), strict=True):
                 total.add_(lines)  # torch would convert the whole of it first
     assert gram is not None
+    if scale is not None and picks is not None:
+        units = torch.cat([scale.new_ones(1), 1 / scale])[torch.cat(picks)]
+        gram.mul_(units).mul_(units[:, None])
     if scale is not None and centre is not None:
         units = torch.cat([scale.new_ones(1), 1 / scale])
         for view in (gram, gram.mT):

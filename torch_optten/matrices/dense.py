@@ -26,6 +26,7 @@ class Dense(Matrix):
         self._X = X if by_rows or X.T.is_contiguous() else X.contiguous()
         self._transposed = self._X.T
         (self.n, self.d), self.device = X.shape, X.device
+        self.is_single = X.dtype is torch.float32
         self._whole = self.n // BANDS * BANDS
         self._tall = X.is_cpu and X.numel() > CHUNK and self.n >= BANDS * self.d
         large = X.is_cpu and X.numel() > CHUNK and self.n >= 8 * BANDS
@@ -134,10 +135,13 @@ class Dense(Matrix):
         """Their squares, a block of rows at a time."""
         return (torch.sub(block, centre, out=room).square_() for _, block, room in self._blocks())
 
-    def _blocks(self, on_device: int = 2 * CHUNK) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def _room(self, entries: int) -> Tensor:
+        return torch.empty_like(self._X[: max(16, entries // self.d)], dtype=torch.float64)
+
+    def _blocks(self, buffer: Tensor | None = None) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Rows in float64, and room for them, where they may lie. All share that room, so that it stays in cache."""
-        step = max(16, (CHUNK if self._X.is_cpu else on_device) // self.d)
-        buffer = torch.empty_like(self._X[:step], dtype=torch.float64)
+        buffer = self._room(CHUNK if self._X.is_cpu else 2 * CHUNK) if buffer is None else buffer
+        step = max(1, len(buffer))
         for start in range(0, self.n, step):
             block = self._X[start : start + step]
             room = buffer if len(block) == step else buffer[: len(block)]

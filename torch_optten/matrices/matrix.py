@@ -22,6 +22,7 @@ class Matrix(abc.ABC):
     n: int
     d: int
     device: torch.device
+    is_single = False  # it is a dense table in float32
 
     @abc.abstractmethod
     def forward(self, W: Tensor) -> Tensor:

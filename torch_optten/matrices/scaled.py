@@ -69,13 +69,14 @@ class Rows(Protocol):
 
 
 class Columns:
-    """The `Rows` of X[:, index], in float64. Dense ones keep the leverage that they have in the whole matrix."""
+    """The `Rows` of X[:, index]. Dense ones keep the leverage that they have in the whole matrix."""
 
     def __init__(self, matrix: Matrix, index: Tensor) -> None:
         self._matrix, self._index, self.n, self.d = matrix, index, matrix.n, len(index)
 
     def rows(self, index: Tensor | slice, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
         A = self._matrix.columns(index, self._index)
+        A = A if scale is None else (A * scale[:, None]).to(dtype)
         if A.stride(1) == 1:
             return torch.cat([A.new_ones(1, A.shape[1]), A])
         return torch.cat([A.new_ones(A.shape[1], 1), A.T], 1).T

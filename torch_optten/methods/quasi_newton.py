@@ -38,15 +38,17 @@ def descend(
     levels: Levels,
     most: int,
     enough: float = ENOUGH,
+    fast: float = 0.0,
 ) -> tuple[Point, bool]:
     """A burst of at most `most` steps: its end, and whether they have gone as far as they should."""
     gains: list[float] = []
-    for _ in range(min(most, BURST)):
+    for _ in range(BURST if fast else min(most, BURST)):
         path, gain, below, change = propose(point)
         if gain <= levels.least or (gains and SLOW * gains[-1] < gain <= levels.least_if_slow):
             return point, True
         gains.append(gain)
-        if not enough * gains[0] <= gain < math.inf:
+        due = len(gains) > most or gain < enough * gains[0]
+        if not gain < math.inf or (due and not (len(gains) > 1 and gain < fast * gains[-2])):
             break
         line = LineSearch(oracle, point)
         try:

@@ -59,7 +59,7 @@ def revealing_cholesky(
     sound = (lower.diagonal(dim1=1, dim2=2).square() >= SUSPECT * damping * scale).all(1) & (failed == 0)
     if bool(sound.all()):
         return Cholesky(lower, matrix[:, :, :0].clone(), scale)
-    if not bool(matrix.isfinite().all()):
+    if not bool(matrix.sum(2).isfinite().all()):
         return None
     scale = scale + ridge
     bases = [

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Model
-from ..hessian.builder import DOUBLE_ROUNDING, Builder, Offer, Request
+from ..hessian.builder import DOUBLE_ROUNDING, SINGLE_ROUNDING, Builder, Offer, Request
 from ..hessian.detail import EXACT_ROWS, BlockHessian, DenseHessian, Detail, Hessian
 from ..matrices.memory import block, large_empty
 from ..protocol import Preconditioner
@@ -26,10 +26,14 @@ SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
 ROWS_SHARE = 1.25  # or this share if it has exact rows, which at least halve the work that is left
 CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which save far more
 USUAL_SOLVES = 1  # more factorisations in a proximal step, as the faces are tried. Most faces reuse a dense factor.
+DENSE_SOLVES = (
+    20  # are allowed in any case. Among correlated columns, a search for the face that is cut short gains nothing.
+)
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
 STALE_SHARE = 0.3  # of the work under a partial factor, at most, is put down to its age
 FRESH = 1e-4  # until the loss has changed by this share, a new factor would be no better
 MOST_DRIFT = 2.0  # a verdict may use an old factor if no curvature has changed by more than exp of this
+MOST_DRIFT_OF_ROWS = 4.0  # or this with exact rows, which are dear. The verdict allows for a condition of exp(9).
 # The curvature that a flat direction is given. The gradient's rounding then moves it by 1e-10, or by 4e-4 in float32.
 DAMPING_DOUBLE, DAMPING_SINGLE = 1e-6, 3e-4
 IN_WORDS = {
@@ -57,6 +61,7 @@ class PreconditionerMemory:
     loss: float = 0.0
     waste: float = 0.0  # work lost to its age
     spent: float = 0.0  # all the work
+    earned: bool = False  # the latest proximal steps had a matrix
     sparse_cost: float = 0.0  # of factoring the assembled Hessian, once its pattern has been seen
     drift: float = 0.0  # the logarithm of the most that the penalty has changed its curvature since it was built
     data: str = ""  # in a sweep over penalties, the fingerprint of the closure's data,
@@ -66,6 +71,10 @@ class PreconditionerMemory:
         """The loss is the same, but for the weights of its squares. The factor stays, and a verdict allows for that."""
         ratios = torch.where(old == new, 1.0, new / old)
         self.drift += ratios.log_().abs_().max().nan_to_num(math.inf).item()
+
+    def under_constraints(self) -> "PreconditionerMemory":
+        """For the next penalty. A matrix on a working set does not last, but a run that earned one earns the next."""
+        return PreconditionerMemory(self.layout, spent=self.spent * self.earned)
 
     def describe(self) -> str:
         own = self.factor.parts[0].factor if self.factor and self.factor.parts else None
@@ -79,7 +88,7 @@ class Preconditioning:
     ) -> None:
         self.builder, self.memory, self._outputs = builder, memory, outputs
         self.damping = DAMPING_SINGLE if single else DAMPING_DOUBLE
-        self._latest: tuple[Request, DenseHessian] | None = None  # of a proximal step
+        self._latest: tuple[Request, DenseHessian] | None = None  # on a working set or a face
         if memory.layout != builder.layout:
             vars(memory).update(vars(PreconditionerMemory(builder.layout, data=memory.data, ridge=memory.ridge)))
 
@@ -120,7 +129,7 @@ class Preconditioning:
         return self._preconditioner(request, memory.factor, offers)
 
     def _part_of_latest(self, request: Request) -> tuple[Tensor, DenseHessian] | None:
-        """The request's block of the latest proximal step's matrix, and where that was built, if it still fits."""
+        """The request's block of the latest matrix, and where that was built, if it still fits."""
         if self._latest is None or request.index is None or not self._fits(request, self._latest[0].point.x):
             return None
         built, hessian = self._latest
@@ -143,10 +152,13 @@ class Preconditioning:
             curvature = self._curvature(request, self.builder.build(asked, detail))
             if curvature is not None or detail <= Detail.DIAGONAL:
                 break
-        memory.detail = detail.value
-        solves = self._allowance(detail, request) / max(offer.factor_price, 1 / FIRST_PRICE)
-        steps = 1 + math.ceil(SPENT_SHARE * offer.price / (1 + offer.factor_price))
-        return Model(curvature, offer.whole, steps if offer.whole else sys.maxsize, int(solves))
+        memory.detail, memory.earned = detail.value, detail > Detail.DIAGONAL
+        solves = int(self._allowance(detail, request) / max(offer.factor_price, 1 / FIRST_PRICE))
+        steps = 1 + math.ceil(SPENT_SHARE * offer.price / (1 + offer.factor_price)) if offer.whole else sys.maxsize
+        if self._latest is None:
+            return Model(curvature, offer.whole, steps, solves)
+        rounding = SINGLE_ROUNDING * (self._latest[1].rounding == SINGLE_ROUNDING)
+        return Model(curvature, offer.whole, steps, max(solves, DENSE_SOLVES), rounding)
 
     def _curvature(self, request: Request, hessian: Hessian | None) -> Submatrix | Tensor | None:
         if hessian is None or isinstance(hessian, BlockHessian):
@@ -188,7 +200,8 @@ class Preconditioning:
         """Whether a matrix from x is close to the one here. One with far too much curvature would hide a direction."""
         if x is request.point.x or self._outputs is None or not self.builder.layout:
             return x is request.point.x
-        return self._outputs.drift(request.point, request.point.x - x) + self.memory.drift <= MOST_DRIFT
+        most = MOST_DRIFT_OF_ROWS if EXACT_ROWS.get(Detail(self.memory.built)) else MOST_DRIFT
+        return self.memory.drift <= most and self._outputs.drift(request.point, request.point.x - x) <= most
 
     def _rebuild(self, request: Request, details: list[Detail]) -> None:
         memory = self.memory
@@ -199,7 +212,9 @@ class Preconditioning:
     def _first_factor(self, request: Request, details: list[Detail]) -> Factor | None:
         """That of the first detail that has one. The work so far has then paid for those that had none."""
         for detail in details:
-            factor = self._factor(request, self.builder.build(request, detail))
+            factor = self._factor(request, hessian := self.builder.build(request, detail))
+            if request.index is not None and isinstance(hessian, DenseHessian):
+                self._latest = request, hessian
             if factor is not None or detail <= Detail.DIAGONAL:
                 self.memory.detail = detail.value
                 return factor

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dgesv, dpotrf, dpotrs
 from torch import Tensor
 
 from ..constraints import Solve
@@ -48,12 +48,12 @@ class Submatrix:
 
     def learn(self, pairs: list[tuple[np.ndarray, np.ndarray]], scales: tuple[float, float]) -> None:
         s, change = pairs[-1]
-        ratio = float((s * change).sum() / (s * self.times(s)).sum())
+        ratio = float((s * change).sum() / (s * (latest := self.times(s))).sum())
         ratio = min(max(ratio, scales[0]), scales[1]) if 0 < ratio < math.inf else 1.0
         self._scale *= ratio
         self._updates = self._updates and (self._updates[0] * ratio, self._updates[1])
         for s, change in [] if self.ordering else pairs:
-            image = self.times(s)
+            image = latest * ratio if len(pairs) == 1 else self.times(s)
             seen, expected = float((s * change).sum()), float((s * image).sum())
             if 0 < seen < math.inf and 0 < expected < math.inf:
                 left, right = self._updates or (np.empty((0, len(s))),) * 2
@@ -90,8 +90,8 @@ class Submatrix:
             return lambda v: plain(v) / scale
         left, right = (rows[:, free] for rows in self._updates)
         Z = plain(left.T) / scale
-        weights = np.linalg.pinv(np.eye(len(left)) + right @ Z) @ right  # Woodbury's identity
-        return lambda v: (x := plain(v) / scale) - Z @ (weights @ x)
+        *_, weights, failed = dgesv(np.eye(len(left)) + right @ Z, right)  # Woodbury's identity
+        return None if failed else lambda v: (x := plain(v) / scale) - Z @ (weights @ x)
 
     def _fold(self) -> None:
         """Make B the whole matrix, which costs it its factor."""

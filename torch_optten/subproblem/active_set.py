@@ -54,18 +54,22 @@ def minimise(model: Quadratic, max_solves: int) -> np.ndarray:
         solved = not crossed.any()
         if bold and not solved:
             z, left = _shrunk(model, face, z, crossed, limit)
-            bold = _change(model, y, q, z) < 0
+            bold = _change(model, y, q, z, there := _gradient(model, z)) < 0
             solved = bold and not left.any()
-        if not (solved or bold):
+            if bold:
+                y, q = z, there
+                continue
+        if not solved:
             while B.factorisations < limit and (outwards := crossed & (y == _edge(face, step))).any():
                 face = face._replace(free=face.free & ~outwards)  # they have only just joined, and turn back at once
                 step = _newton(B, q, face.free, face.slope)
                 z, crossed = _projected(y + step, face)
             solved = not crossed.any()
             z = z if solved else _search(model, face, y, q, step)
-        if solved and not _change(model, y, q, z) < 0:  # only rounding is left
+        there = _gradient(model, z)
+        if solved and not _change(model, y, q, z, there) < 0:  # only rounding is left
             break
-        y, q = z, _gradient(model, z)
+        y, q = z, there
     return y
 
 
@@ -73,9 +77,9 @@ def _gradient(model: Quadratic, y: np.ndarray) -> np.ndarray:
     return model.g + model.B.times(y - model.x)
 
 
-def _change(model: Quadratic, y: np.ndarray, q: np.ndarray, z: np.ndarray) -> float:
-    d = z - y
-    return float((d * (q + model.B.times(d) / 2) + model.l1 * (np.abs(z) - np.abs(y))).sum())
+def _change(model: Quadratic, y: np.ndarray, q: np.ndarray, z: np.ndarray, there: np.ndarray) -> float:
+    """From y to z, where the smooth part has the gradients q and `there`."""
+    return float(((z - y) * (q + there) / 2 + model.l1 * (np.abs(z) - np.abs(y))).sum())
 
 
 def _face(model: Quadratic, y: np.ndarray, q: np.ndarray, release: bool) -> tuple[_Face, bool]:

@@ -25,6 +25,7 @@ from .face import judge_face, kinks_hold
 from .proximal import ProximalSteps
 from .working_set import working_set
 
+FAST = 0.1  # a matrix is kept for as long as each step expects at most this share of the one before
 ALL_HELD = "every parameter is held by a bound or by its L1 penalty"
 OTHER_KINK = "the loss's kinks at zero are weaker than the L1 penalty that was read from the closure"
 
@@ -44,6 +45,7 @@ class ProximalState:
     ending: Ending = field(default_factory=Ending)
     work: int = 0  # of the latest iteration
     path: PenaltyPath = field(default_factory=PenaltyPath)
+    same_face: bool = False  # Newton's latest step stayed on its face, and nothing pulls on the others
     index: Tensor | None = None  # the coordinates that the pairs have, in ascending order; None is all
 
     def move_pairs(self, index: Tensor | None, size: int) -> None:
@@ -79,7 +81,10 @@ class BoundedMethod(Method):
         outcome, near = None, False
         if self.sequence.k == 0:
             outcome = self.learnt.path.first_step(oracle, point, self.memory.l1) or from_far_start(oracle, point)
-        if outcome is None:
+        if outcome is None and self.learnt.ending.near and self.learnt.same_face:
+            outcome = Outcome(point)
+        elif outcome is None:
+            self.learnt.same_face = False
             end, near = self._proximal_steps(oracle, point)
             outcome = Outcome(end, point.loss - end.loss)
         if near or outcome.point is point or self.learnt.ending.near:
@@ -117,7 +122,16 @@ class BoundedMethod(Method):
             model = model._replace(curvature=model.curvature[moved])
         steps = ProximalSteps(part, start, model, pairs)
         least = levels(oracle, point, self.sequence, False, self._least_gain())
-        end, near = descend(part, start, pairs, steps.propose, least, model.lifetime if complete else 2, ENOUGH**2)
+        end, near = descend(
+            part,
+            start,
+            pairs,
+            steps.propose,
+            least,
+            model.lifetime if complete else 2,
+            ENOUGH**2,
+            FAST * (complete and model.whole),
+        )
         end = end if moved is None else end.memo
         near |= (
             self.learnt.ending.is_slow(gain := point.loss - end.loss)
@@ -136,7 +150,9 @@ class BoundedMethod(Method):
         outcome = reached._replace(status=Status.CONVERGED, reason=ALL_HELD)
         if (found := judge_face(oracle, reached.point)) is not None:
             outcome = after_verdict(*found, self.learnt.ending, self.sequence, reached.decrease)
-            outcome = outcome._replace(point=outcome.point.memo)
+            end, pulls = outcome.point.memo, self.stationarity(outcome.point.memo).grad
+            self.learnt.same_face = not (outcome.point.edited or bool(pulls[~self.constraints.inside(end.x)].any()))
+            outcome = outcome._replace(point=end)
         if outcome.status is Status.CONVERGED and not kinks_hold(oracle, outcome.point):
             return outcome._replace(status=Status.STALLED, reason=OTHER_KINK)
         return outcome

@@ -40,13 +40,13 @@ class ProximalSteps:
             if constraints.l1 is not None:
                 self._inverse = torch.minimum(self._inverse, _reach(start.x, constraints.l1))
             return
-        self._learnt, self._whole = 0, model.whole
+        self._learnt, self._whole, self._damping = 0, model.whole, max(self._rounding, model.rounding)
         self._scales = (LEAST_RESCALING, 1.0) if model.whole else (0.0, math.inf)
         self._matrix, diagonal = curvature, np.abs(curvature.diagonal())
         given = zip(constraints.vectors(), (-np.inf, np.inf, 0.0), strict=True)
         self._sides = [np.full(len(diagonal), none) if side is None else _array(side) for side, none in given]
         self._scale = diagonal if diagonal.all() else np.where(diagonal > 0, diagonal, _array(self._least(start)))
-        curvature.add_diagonal(self._scale * np.where(diagonal > 0, self._rounding, 1.0))
+        curvature.add_diagonal(self._scale * np.where(diagonal > 0, self._damping, 1.0))
 
     def propose(self, point: Point) -> Proposal:
         constraints, x = self._constraints, point.x
@@ -93,7 +93,7 @@ class ProximalSteps:
                 try:
                     return torch.from_numpy(active_set.minimise(model, self._solves)).to(x, copy=True)
                 except active_set.NotConvex:
-                    matrix.add_diagonal(self._rounding * DAMPING_GROWTH**retry * self._scale)
+                    matrix.add_diagonal(self._damping * DAMPING_GROWTH**retry * self._scale)
         return x
 
     def _edges(self, x: Tensor, y: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
