@@ -255,6 +255,13 @@ def test_a_generated_problem_gets_a_true_verdict(seed):
     assert verdict in (Verdict.RIGHT, Verdict.NO_MINIMUM), (verdict, error, problem.traits)
 
 
+@pytest.mark.skipif(not generated_problems.EXTENDED, reason="NumPy has no extended precision here")
+def test_a_factor_that_has_lost_an_outlier_s_curvature_confirms_nothing():
+    """Under it, one stiff direction hides a plateau. Only rounding decides whether the run finds the way across."""
+    problem = generated_problems.generate(301272)
+    assert generated_problems.judge(problem, *generated_problems.fit(problem))[0] in (Verdict.RIGHT, Verdict.FLAGGED)
+
+
 def test_redundant_columns_do_not_drift_over_many_rows_of_like_curvature():
     """The rounding of their Gram matrix adds up, and must not pass for curvature."""
     start, loss = models.huber(torch.float64)  # 54,000 rows, and every level of three categories

@@ -150,7 +150,7 @@ def test_a_negative_weight_is_no_penalty():
 
 
 @pytest.mark.skipif(not EXTENDED, reason="needs extended precision")
-@pytest.mark.parametrize("seed", [*range(40), 96, 1494, 2179, 2248, 3684, 6489])
+@pytest.mark.parametrize("seed", [*range(40), 96, 1494, 2179, 2248, 3684, 6489, 201970])
 def test_generated_problems_meet_the_optimality_conditions_or_say_so(seed):
     case = generated_constraints.generate(seed)
     verdict, error = generated_constraints.judge(case, *generated_constraints.fit(case))

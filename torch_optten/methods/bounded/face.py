@@ -39,6 +39,8 @@ def judge_face(oracle: ConstrainedOracle, point: Point) -> FaceVerdict | None:
         verdict = judge(smooth, start)
         found, s = FaceVerdict(smooth, start, verdict), verdict.newton.s
         outwards = ((start.x == face.low) & (s < 0)) | ((start.x == face.high) & (s > 0))
+        if verdict.finding is Finding.MINIMUM and _is_cut_short(oracle, face, start, verdict):
+            return found._replace(verdict=verdict._replace(finding=Finding.NOT_YET))
         if verdict.finding is Finding.MINIMUM:
             end = point if verdict.end is None else verdict.end.memo
             more = _pulls(oracle, end).masked_fill_(held, 0.0).index_fill_(0, face.free, 0.0)
@@ -51,6 +53,17 @@ def judge_face(oracle: ConstrainedOracle, point: Point) -> FaceVerdict | None:
             return found
     assert found is not None
     return found._replace(verdict=Verdict(Finding.NOT_YET, found.verdict.newton))
+
+
+def _is_cut_short(oracle: ConstrainedOracle, face: Face, start: Point, verdict: Verdict) -> bool:
+    """Whether the last step ended at an edge of the face, with more than the tolerance left of it.
+
+    That counts where the gradient still pulls, as it may across a kink.
+    """
+    if verdict.end is None or not verdict.end.edited:
+        return False
+    left = (start.x + verdict.newton.s - verdict.end.x) * (_pulls(oracle, verdict.end.memo)[face.free] != 0)
+    return parameter_move(oracle, verdict.end.x, left) > tolerance(oracle)
 
 
 def _pulls(oracle: ConstrainedOracle, point: Point) -> Tensor:

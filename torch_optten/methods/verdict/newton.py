@@ -112,6 +112,7 @@ def _solved(oracle: Oracle, taylor: Taylor, metric: Preconditioner, least_size: 
             if enough() or krylov.full:
                 break
     drowned = metric.solve is not None and oracle.eps * krylov.h_norm > 1  # rounding hides the metric's own scale
+    drowned |= metric.trusted and krylov.h_norm > CONDITION**2  # or the factor has lost some of the curvature
     indefinite = clearly_indefinite(krylov, taylor.accuracy, metric.damping)
     sound = enough() and decrement < math.inf and not (krylov.broken or drowned or indefinite)
     return NewtonStep(s, size if sound or krylov.g_norm == 0 else math.inf, decrement, krylov, metric, metric)
