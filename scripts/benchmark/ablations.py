@@ -22,14 +22,16 @@ from unittest import mock
 
 import constrained
 import problems
+import sweeps
 import torch
+import torch.nn.functional as F
 from options import check_names, on_threads
 from race import Loss
 from torch import Tensor
 
 from torch_optten import OptimalTensorOptimizer
 from torch_optten.hessian.builder import Builder
-from torch_optten.hessian.detail import Detail
+from torch_optten.hessian.detail import EXACT_ROWS, Detail
 from torch_optten.precondition.policy import Preconditioning
 
 MAX_ITERATIONS = 150  # several times what any of the problems needs, so that a run that crawls still ends
@@ -58,7 +60,7 @@ def keeping_pairs() -> Switch:
 SWITCHES: dict[str, Switch] = {
     "assembled Hessian": without(Detail.ASSEMBLED),
     "a block for each class": without(Detail.BY_CLASS),
-    "exact rows": without(Detail.FEW_ROWS, Detail.MANY_ROWS),
+    "exact rows": without(*(detail for detail, rows in EXACT_ROWS.items() if rows)),
     "new pairs for a shared factor": keeping_pairs(),
     "row sampling": replacing("hessian.gram.ROWS_PER_COLUMN", math.inf),
     "limited memory": replacing("engines.oracle.EngineOracle.max_pairs", lambda *_: 0),
@@ -69,6 +71,9 @@ SWITCHES: dict[str, Switch] = {
     "far start": replacing("methods.ending.FAR", math.inf),
     "verdict when slow": replacing("methods.ending.Ending.is_slow", lambda *_: False),
     "nearly released zeros": replacing("methods.bounded.working_set.NEARLY", 1.0),
+    "reach of a penalty": replacing("methods.bounded.proximal.REACH", math.inf),
+    "fast steps keep a matrix": replacing("methods.bounded.method.FAST", 0.0),
+    "whole searches for a face": replacing("precondition.policy.DENSE_SOLVES", 0),
     "tempering": replacing("structure.soft_families.TEMPERING", 0.0),
     "floor under a pull": replacing("structure.objective.PULL_SHARE", 0.0),
     "selections first": replacing("structure.discovery.selections_first", lambda tape: tape),
@@ -103,6 +108,20 @@ def lasso(name: str) -> Case:
     return Case(start, lambda w, b: criterion(X @ w + b, y) + alpha * w.abs().sum())
 
 
+def weak_lasso(name: str) -> Case:
+    """scikit-learn's loss, on word counts at this C, or on a table of several classes at C = 1."""
+    if name.isdigit():
+        counts, labels = sweeps.word_counts(1000, 3000)
+        X, y, C = torch.tensor(counts.toarray()), torch.tensor(labels).double(), int(name)
+        return Case(
+            [X.new_zeros(X.shape[1])],
+            lambda w: F.binary_cross_entropy_with_logits(X @ w, y) + w.abs().sum() / C / len(y),
+        )
+    X, y = problems.load(name).tensors()
+    start = [X.new_zeros(int(y.max()) + 1, X.shape[1]), X.new_zeros(int(y.max()) + 1)]
+    return Case(start, lambda W, b: F.cross_entropy(F.linear(X, W, b), y) + W.abs().sum() / len(y))
+
+
 def model(name: str) -> Case:
     return Case(*constrained.MODELS[name](torch.float64))
 
@@ -121,6 +140,8 @@ KINDS: list[tuple[Callable[[str], Case], str, str]] = [  # the maker, its proble
     (model, "{}", "fft_deconvolution inpainting label_propagation minimax_filter trend"),
     (in_a_box, "{} in a box", "cox bradley_terry conditional_logit ordinal huber spike_filter tomography"),
     (lasso, "{} with L1", "cancer lending credit churn attrition visits"),
+    (weak_lasso, "word counts with L1, C = {}", "10 100"),
+    (weak_lasso, "{} with a weak L1", "digits"),
 ]
 PROBLEMS: dict[str, Callable[[], Case]] = {
     title.format(name): functools.partial(make, name) for make, title, names in KINDS for name in names.split()

@@ -58,6 +58,18 @@ def test_nothing_as_large_as_the_table_is_allocated(options):
     assert 0 < max(sizes) < tall.nbytes and peak < tall.nbytes
 
 
+@pytest.mark.parametrize("raw", [False, True])
+def test_a_lasso_is_that_of_the_float64_copy_in_about_as_many_iterations(raw):
+    """Its matrices are built in float32, unless a column is too far from zero for that."""
+    table = X.copy()
+    if raw:
+        table[:, 0] = np.round(2000 + 8 * X[:, 0])
+        table[:, -1] = table[:, 0] ** 2
+    single, double = (LogisticRegression(l1_ratio=1).fit(t, TARGETS["binary"]) for t in (table, table.astype(float)))
+    assert_allclose(single.predict_proba(table.astype(float)), double.predict_proba(table), atol=1e-4 if raw else 1e-6)
+    assert single.n_iter_ <= double.n_iter_ + 1
+
+
 def test_autocast_changes_nothing():
     with torch.autocast("cpu"):
         inside = LogisticRegression().fit(X, TARGETS["multinomial"])

@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 
 from tests.helpers import assert_close
-from torch_optten.matrices import dense, layouts, sparse
+from torch_optten.matrices import dense, layouts, sparse, widened
 
 LAYOUTS = {
     "dense": dense.Dense,
@@ -62,3 +62,31 @@ def test_an_array_that_ends_at_a_page_boundary_is_given_room():
     moved = sparse._guarded(at_the_edge)
     assert (moved == at_the_edge).all() and moved.base.nbytes >= moved.nbytes + 64
     assert np.shares_memory(sparse._guarded(at_the_edge[:100]), at_the_edge)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-25, 1e25])
+def test_the_squares_of_a_float32_table_are_right_at_any_scale(scale):
+    X = torch.randn(7000, 80, dtype=torch.float32) + 2
+    X[:, 3] *= scale
+    X[:, 5] = 0
+    matrix, U = dense.Dense(X), torch.rand(3, 7000, dtype=torch.float32)
+    exact = X.double().square()
+    torch.testing.assert_close(matrix.backward_squared(U), U.double() @ exact, rtol=1e-4, atol=0)
+    torch.testing.assert_close(matrix.column_norms, exact.sum(0).sqrt(), rtol=0.1, atol=0)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(1e-8, torch.float32), (1.0, torch.float64), (1e45, torch.float64)])
+def test_a_rough_product_is_in_float32_only_within_its_error(size, dtype):
+    X, W = torch.randn(7000, 80, dtype=torch.float32), size * torch.randn(3, 80)
+    found = widened.Widened(X).forward_within(W, 1e-9)
+    assert found.dtype is dtype
+    torch.testing.assert_close(found.double(), W @ X.double().T, rtol=1e-9, atol=1e-9)
+
+
+def test_a_product_of_sparse_matrices_is_the_same_without_mkl(monkeypatch):
+    A, B = (scipy.sparse.random(rows, 50, 0.1, "csr", random_state=rows) for rows in (20, 30))
+    expected = torch.from_numpy((A @ B.T).toarray())
+    assert_close(sparse.dense_product(A, B), expected, 1e-12)
+    assert not sparse.dense_product(A, scipy.sparse.csr_matrix((4, 50))).any()
+    monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: False)
+    assert_close(sparse.dense_product(A, B), expected, 1e-12)

@@ -1,4 +1,4 @@
-"""The preconditioner for many classes: a shared matrix, and each class's most curved rows."""
+"""The preconditioner for many classes: a diagonal or a shared matrix, and each class's most curved rows."""
 
 import io
 
@@ -39,16 +39,18 @@ def fit(X, y, batches=1, **options):
     return opt, W, closure
 
 
-def test_with_every_row_exact_it_inverts_each_class_s_block():
+@pytest.mark.parametrize(("detail", "least"), [(Detail.DIAGONAL_FEW_ROWS, 0.7), (Detail.FEW_ROWS, 0.9)])
+def test_with_every_row_exact_it_inverts_each_class_s_block(detail, least):
+    """A thousandth of each row also stays below, which as a diagonal reaches other directions than the row's."""
     problem = Regression(3, False, n=96, d=130)
     x = 0.02 * torch.randn(problem.shape).flatten()
-    built = problem.builder.build(problem.request(x), Detail.FEW_ROWS)
+    built = problem.builder.build(problem.request(x), detail)
     built.layers[0] = built.layers[0]._replace(shift_free=False)
     H = problem.hessian(x).view(3, 131, 3, 131)
     H, factor = torch.block_diag(*(H[k, :, k] for k in range(3))), block_factor(built, 1e-6)
     root = torch.linalg.cholesky(H)
     values = torch.linalg.eigvalsh(root.T @ torch.stack([factor.solve(v) for v in root.T]).T)
-    assert values[0] > 0.9 and values[-1] < 1.1
+    assert values[0] > least and values[-1] < 1.1
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -73,6 +75,17 @@ def test_exact_rows_are_bought_once_the_work_has_earned_them():
     assert policy.memory.detail == Detail.SHARED
     policy.for_verdict(later, int(offers[Detail.FEW_ROWS].price * 2 / 3))
     assert policy.memory.detail == Detail.FEW_ROWS
+
+
+@pytest.mark.parametrize("classes", [4, 10])
+def test_a_wide_table_gets_its_rows_over_a_diagonal(classes, monkeypatch):
+    X, y = probe(1500, 1100, classes)
+    opt, W, _ = fit(X, y)
+    assert opt.converged and "diagonal, and" in opt.report()
+    monkeypatch.setattr(blocks, "MOST_ROWS", 0.0)
+    plain, V, _ = fit(X, y)
+    assert opt.last.hvps + opt.last.evaluations < plain.last.hvps + plain.last.evaluations
+    assert_close(W, V, 1e-2)
 
 
 def test_a_new_shared_factor_replaces_the_pairs_from_before_it(monkeypatch):

@@ -136,7 +136,7 @@ class LinearEstimator(Covariance):
 
     @one_thread_if_forked()
     def _outputs(self, X: Any) -> np.ndarray:
-        """X w + b. torch multiplies a dense X, on its device. NumPy's threads would go on spinning, and slow the next fit."""
+        """X w + b. torch multiplies a dense X on its device, since the threads of NumPy would go on spinning."""
         (coef, intercept), X = self._coefficients(), placed(X, fitting_device(None, X))
         options = {"accept_sparse": ["csr", "csc", "coo"], "dtype": FLOATS, "reset": False}
         if isinstance(X, Tensor):

@@ -73,6 +73,10 @@ class SomeRows(Matrix):
     def sparse_columns(self, index: Tensor) -> Any:
         return self.whole.sparse_columns(index)[:, self._on_host]
 
+    @property
+    def bears_single(self) -> bool:
+        return self.whole.bears_single
+
     def pass_cost(self, outputs: int) -> float:
         return self.whole.pass_cost(outputs) + self.n * outputs * cost.GATHER
 

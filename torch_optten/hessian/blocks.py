@@ -25,7 +25,7 @@ class LayerBlocks:
     def __init__(self) -> None:
         self.rows: dict[Block, float] = {}  # for each layer's coordinates
         self.softmax: dict[Block, bool] = {}  # whether every loss of them is one
-        self.single = True  # all their data are dense, and in float32
+        self.single = True  # all their data bear products in float32
         self.overlapping = False  # layers share coordinates, so none gets a block
         self.product_cost, self.ranks, self.curvature_cost = cost.CALLS, 1, 0.0
 
@@ -35,7 +35,7 @@ class LayerBlocks:
             self.curvature_cost += term.curvature_cost()
             for layer in term.layer.layers:
                 self.rows[layer.block] = self.rows.get(layer.block, 0) + layer.matrix.n
-                self.single &= layer.matrix.is_single
+                self.single &= layer.matrix.bears_single
                 self.softmax[layer.block] = self.softmax.get(layer.block, True) and term.is_softmax_of_layer
         if len(self.rows) > max(known, 1):
             uses = torch.zeros_like(objective.ridge)

@@ -15,6 +15,7 @@ BANDS = 8  # a tall product is a batch of this many, which BLAS runs on all thre
 SHORT_BAND = 1024  # rows of a band, where a long sum in float32 is taken in two stages to keep its digits
 WIDE_BAND = 8192  # the same under oneDNN, whose calls take longer
 SAMPLE_ROWS = 256
+FARTHEST = 30.0  # spreads from zero. In float32, such a column leaves a Gram matrix three digits for its variation.
 LEAST_RUNNING_SUM = 128  # a smaller triangle is as fast as a plain matrix
 
 
@@ -112,6 +113,13 @@ class Dense(Matrix):
         centre, second = self._moments
         inverse = reciprocal(second)
         return torch.cat([squares @ inverse for squares in self._deviations(centre)]).float()
+
+    @cached_property
+    def bears_single(self) -> bool:
+        if not self.is_single or self._X.numel() <= CHUNK:
+            return False
+        variance, mean = torch.var_mean(strided_rows(self._X), 0)
+        return bool(((variance == 0) | (mean.abs() <= FARTHEST * variance.sqrt())).all())
 
     @cached_property
     def _single_norms(self) -> Tensor | None:

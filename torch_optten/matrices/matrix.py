@@ -68,6 +68,11 @@ class Matrix(abc.ABC):
     def leverage(self) -> Tensor:
         """How much of the columns' spread each row holds. It is large in rows with a rare or outlying feature."""
 
+    @property
+    def bears_single(self) -> bool:
+        """Whether a Gram matrix of its columns, as they are, keeps enough digits in float32."""
+        return False
+
     def with_ones(self, first: bool) -> Tensor | None:
         """X^T with a row of ones before or after it, if that is at hand: a bias is then one more weight."""
         return None

@@ -26,9 +26,8 @@ SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
 ROWS_SHARE = 1.25  # or this share if it has exact rows, which at least halve the work that is left
 CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which save far more
 USUAL_SOLVES = 1  # more factorisations in a proximal step, as the faces are tried. Most faces reuse a dense factor.
-DENSE_SOLVES = (
-    20  # are allowed in any case. Among correlated columns, a search for the face that is cut short gains nothing.
-)
+# So many are allowed in any case if they are dense. On correlated columns, a search that is cut short gains nothing.
+DENSE_SOLVES = 20
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
 STALE_SHARE = 0.3  # of the work under a partial factor, at most, is put down to its age
 FRESH = 1e-4  # until the loss has changed by this share, a new factor would be no better
@@ -103,12 +102,8 @@ class Preconditioning:
         lost *= (1 + offer.solve_price) * (aged > FRESH)
         memory.waste, memory.spent = memory.waste + lost, memory.spent + work * (1 + offer.solve_price)
         details = self._affordable(offers, request)
-        if (
-            memory.x is None
-            or memory.index is not None
-            or details[0] > memory.detail
-            or memory.waste + lost >= offer.price > 0
-        ):
+        lacking = memory.x is None or memory.index is not None
+        if lacking or details[0] > memory.detail or memory.waste + lost >= offer.price > 0:
             self._rebuild(request, details)  # the next iteration would lose as much again
         return self._preconditioner(request, memory.factor, offers)
 
@@ -164,12 +159,9 @@ class Preconditioning:
         if hessian is None or isinstance(hessian, BlockHessian):
             return hessian and hessian.diagonal.to(request.x.dtype)
         if isinstance(hessian, DenseHessian):
-            self._latest = request, hessian
-            return Submatrix(
-                large_empty(hessian.matrix.shape, torch.empty(0, dtype=torch.float64, device="cpu"))
-                .copy_(hessian.matrix)
-                .numpy()
-            )
+            self._latest, self.memory.factor, self.memory.x = (request, hessian), None, None  # to stay in the budget
+            own = large_empty(hessian.matrix.shape, hessian.matrix[:0].cpu())  # the verdict needs the matrix unchanged
+            return Submatrix(own.copy_(hessian.matrix).numpy())
         if (ordering := self._ordering(request, hessian, 1 + USUAL_SOLVES)) is None:
             return None
         return Submatrix(hessian.toarray()) if ordering.is_dense else Submatrix(hessian, ordering)

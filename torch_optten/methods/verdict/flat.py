@@ -50,7 +50,7 @@ def _is_free_exchange(oracle: Oracle, taylor: Taylor, way: Tensor) -> bool:
     point = taylor.point
     if _matters(oracle, point, oracle.unpenalised(way)):
         return False
-    return abs(dot(point.grad, way)) + abs(dot(way, taylor.hvp(way))) <= loss_noise(oracle, point)
+    return abs(dot(point.grad, way)) + abs(dot(way, taylor.hvp(way))) <= MARGIN * loss_noise(oracle, point)
 
 
 def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Tensor | None:
