@@ -74,6 +74,7 @@ SWITCHES: dict[str, Switch] = {
     "reach of a penalty": replacing("methods.bounded.proximal.REACH", math.inf),
     "fast steps keep a matrix": replacing("methods.bounded.method.FAST", 0.0),
     "whole searches for a face": replacing("precondition.policy.DENSE_SOLVES", 0),
+    "thrift under a strong penalty": replacing("precondition.policy.DATA_MATTER", 1e-300),
     "tempering": replacing("structure.soft_families.TEMPERING", 0.0),
     "floor under a pull": replacing("structure.objective.PULL_SHARE", 0.0),
     "selections first": replacing("structure.discovery.selections_first", lambda tape: tape),

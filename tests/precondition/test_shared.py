@@ -10,7 +10,8 @@ from tests.helpers import assert_close
 from tests.hessian.test_builder import Regression
 from torch_optten import OptimalTensorOptimizer
 from torch_optten.hessian import blocks
-from torch_optten.hessian.detail import Detail
+from torch_optten.hessian.detail import EXACT_ROWS, Detail
+from torch_optten.precondition import policy
 from torch_optten.precondition.factor import block_factor
 from torch_optten.precondition.policy import Preconditioning
 
@@ -86,6 +87,20 @@ def test_a_wide_table_gets_its_rows_over_a_diagonal(classes, monkeypatch):
     plain, V, _ = fit(X, y)
     assert opt.last.hvps + opt.last.evaluations < plain.last.hvps + plain.last.evaluations
     assert_close(W, V, 1e-2)
+
+
+@pytest.mark.parametrize(("classes", "columns"), [(20, 200), (6, 400)])
+def test_no_rows_are_bought_where_the_penalty_gives_nearly_all_the_curvature(classes, columns, monkeypatch):
+    problem = Regression(classes, False, n=1500, d=columns)
+    problem.objective.ridge.fill_(100.0)
+    start, found = problem.request(x := torch.zeros(problem.shape).flatten()), []
+    for level in (policy.DATA_MATTER, 1e-300):
+        monkeypatch.setattr(policy, "DATA_MATTER", level)
+        rules = problem.policy(x)
+        for work in (0, 30):
+            rules.for_step(start, work)
+        found.append(EXACT_ROWS[Detail(rules.memory.detail)])
+    assert found[0] == 0 < found[1]
 
 
 def test_a_new_shared_factor_replaces_the_pairs_from_before_it(monkeypatch):

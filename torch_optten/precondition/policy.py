@@ -28,6 +28,7 @@ CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which
 USUAL_SOLVES = 1  # more factorisations in a proximal step, as the faces are tried. Most faces reuse a dense factor.
 # So many are allowed in any case if they are dense. On correlated columns, a search that is cut short gains nothing.
 DENSE_SOLVES = 20
+DATA_MATTER = 0.5  # where the data give less of the diagonal than this, a better or newer factor saves that much less
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
 STALE_SHARE = 0.3  # of the work under a partial factor, at most, is put down to its age
 FRESH = 1e-4  # until the loss has changed by this share, a new factor would be no better
@@ -60,6 +61,7 @@ class PreconditionerMemory:
     loss: float = 0.0
     waste: float = 0.0  # work lost to its age
     spent: float = 0.0  # all the work
+    of_data: float = 1.0  # how much the data matter beside an L2 penalty, which any factor has exactly
     earned: bool = False  # the latest proximal steps had a matrix
     sparse_cost: float = 0.0  # of factoring the assembled Hessian, once its pattern has been seen
     drift: float = 0.0  # the logarithm of the most that the penalty has changed its curvature since it was built
@@ -70,6 +72,7 @@ class PreconditionerMemory:
         """The loss is the same, but for the weights of its squares. The factor stays, and a verdict allows for that."""
         ratios = torch.where(old == new, 1.0, new / old)
         self.drift += ratios.log_().abs_().max().nan_to_num(math.inf).item()
+        self.of_data = 1.0  # until the next factor shows it
 
     def under_constraints(self) -> "PreconditionerMemory":
         """For the next penalty. A matrix on a working set does not last, but a run that earned one earns the next."""
@@ -97,7 +100,7 @@ class Preconditioning:
         offers = self.builder.offers(request, memory.sparse_cost)
         offer = offers.get(Detail(memory.detail), Offer(0.0))
         aged = abs(memory.loss - point.loss) / (abs(point.loss) or 1.0)
-        stale = min(STALE_SHARE, aged ** (1 / 3))
+        stale = min(STALE_SHARE, aged ** (1 / 3)) * memory.of_data
         lost = max(0.0, work - EXACT_PRODUCTS) if offer.whole else stale * work
         lost *= (1 + offer.solve_price) * (aged > FRESH)
         memory.waste, memory.spent = memory.waste + lost, memory.spent + work * (1 + offer.solve_price)
@@ -173,7 +176,7 @@ class Preconditioning:
     def _allowance(self, detail: Detail, request: Request) -> float:
         """Exact rows must be earned, since at the start no row is more curved than another."""
         if EXACT_ROWS.get(detail):
-            return ROWS_SHARE * self.memory.spent
+            return ROWS_SHARE * self.memory.spent * self.memory.of_data
         richer = detail is Detail.ASSEMBLED or (detail is Detail.FULL and request.index is not None)
         return max(FIRST_PRICE, SPENT_SHARE * self.memory.spent) * (CROSS_TERMS if richer else 1.0)
 
@@ -199,6 +202,9 @@ class Preconditioning:
         memory = self.memory
         memory.factor = self._first_factor(request, details)
         memory.built, memory.index = memory.detail, request.index
+        if memory.factor and self._outputs and request.index is None and Detail(memory.detail) in EXACT_ROWS:
+            penalised = (self._outputs.ridge / memory.factor.diagonal).nan_to_num_(0.0, 0.0, 0.0).mean().item()
+            memory.of_data = min(max(1 - penalised, 0.0) / DATA_MATTER, 1.0)
         memory.x, memory.loss, memory.waste, memory.drift = request.point.x, request.point.loss, 0.0, 0.0
 
     def _first_factor(self, request: Request, details: list[Detail]) -> Factor | None:
