@@ -15,6 +15,7 @@ BANDS = 8  # a tall product is a batch of this many, which BLAS runs on all thre
 SHORT_BAND = 1024  # rows of a band, where a long sum in float32 is taken in two stages to keep its digits
 WIDE_BAND = 8192  # the same under oneDNN, whose calls take longer
 SAMPLE_ROWS = 256
+FEW_EXTREME = 0.1  # share of the columns that may be copied to float64, such as the dead ones of an encoder
 FARTHEST = 30.0  # spreads from zero. In float32, such a column leaves a Gram matrix three digits for its variation.
 LEAST_RUNNING_SUM = 128  # a smaller triangle is as fast as a plain matrix
 
@@ -68,6 +69,8 @@ class Dense(Matrix):
         if U.dtype is torch.float32 and self._single_norms is not None:
             for rows, squares in self._single_squares():
                 total += times(U[:, rows], squares)
+            if len(extreme := self._single_norms[1]):
+                total[:, extreme] = U.double() @ self._X[:, extreme].double().square_()
             return total
         for rows, block, room in self._blocks():
             total.addmm_(U[:, rows].double(), torch.square(block, out=room))
@@ -104,7 +107,7 @@ class Dense(Matrix):
     def column_norms(self) -> Tensor:
         """Within a small factor, which is all that a scale needs."""
         if self._single_norms is not None:
-            return self._single_norms
+            return self._single_norms[0]
         centre, second = self._moments
         return torch.addcmul(second, centre, centre, value=self.n).sqrt_()
 
@@ -122,15 +125,16 @@ class Dense(Matrix):
         return bool(((variance == 0) | (mean.abs() <= FARTHEST * variance.sqrt())).all())
 
     @cached_property
-    def _single_norms(self) -> Tensor | None:
-        """Those of the columns, if X is a large table in float32, and their squares are safe there."""
+    def _single_norms(self) -> tuple[Tensor, Tensor] | None:
+        """If X is a large table in float32: the columns' norms, and the few columns whose squares need float64."""
         X = self._X
-        if X.dtype is not torch.float32 or not X.is_cpu or X.numel() <= cost.SMALL or product_eps(X):
+        if not self.is_single or not X.is_cpu or X.numel() <= cost.SMALL or product_eps(X):
             return None
         norms = torch.stack([squares.sum(0) for _, squares in self._single_squares()]).sum(0).double().sqrt_()
-        empty = (norms == 0).nonzero()[:, 0]
-        safe = bool(((norms == 0) | ((norms > 1 / SINGLE_RANGE) & (norms < SINGLE_RANGE))).all())
-        return norms if safe and not any(block[:, empty].any() for block in X.split(WIDE_BAND)) else None
+        extreme = ((norms > 1 / SINGLE_RANGE) & (norms < SINGLE_RANGE)).logical_not_().nonzero()[:, 0]
+        if len(extreme) > FEW_EXTREME * self.d:
+            return None
+        return norms.index_copy_(0, extreme, torch.linalg.vector_norm(X[:, extreme], dim=0, dtype=norms.dtype)), extreme
 
     def _single_squares(self) -> Iterator[tuple[slice, Tensor]]:
         step = max(16, 4 * CHUNK // self.d)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..protocol import Product, dot
 
-FIRST_ROWS = 16  # short runs never need more, so the rest is allocated on demand
+FIRST_ROWS = 16  # fresh memory costs as much as several steps, so more is allocated only on demand
 
 
 @dataclass
@@ -83,7 +83,7 @@ class Pairs:
     def _resize(self, like: Tensor, capacity: int) -> None:
         if self.steps is not None and not self.added <= len(self.steps) <= capacity:  # the budget has changed
             self.forget_pairs()
-        rows, kept = min(capacity, max(FIRST_ROWS, 4 * self.added)), self.added
+        rows, kept = min(capacity, max(FIRST_ROWS, self.added * 3 // 2)), self.added
         steps, changes, inverse = (
             like.new_zeros(rows, len(like)),
             like.new_zeros(rows, len(like)),
