@@ -2,6 +2,7 @@
 
     python scripts/benchmark probes --json probes.json
     python scripts/benchmark probes digits --only closure
+    python scripts/benchmark probes --others
 
 The peer of a closure is LBFGS with the strong Wolfe search. That of the estimator is scikit-learn's, with the better of
 one and two BLAS threads. Every result's loss is taken again in float64, and ours must be converged and no higher.
@@ -82,8 +83,10 @@ def race(way: str, X: Tensor, y: Tensor, C: float) -> dict[str, Any]:
 
 
 def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
-    known = {features.__name__: features for features in probes.PROBES}
-    parser.add_argument("names", nargs="*", help=f"from {list(known)}; by default all")
+    penalties = probes.PROBES | probes.OTHERS
+    known = {features.__name__: features for features in penalties}
+    parser.add_argument("names", nargs="*", help=f"from {list(known)}; by default the first three")
+    parser.add_argument("--others", action="store_true", help="by default the other three")
     parser.add_argument("--only", choices=["closure", "estimator"])
     parser.add_argument("--json", type=Path, help="write all the times here")
     arguments = parser.parse_args(argv)
@@ -92,8 +95,10 @@ def main(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     for way in [arguments.only] if arguments.only else ["closure", "estimator"]:
         print(f"\n| {way} | C | ours, s | peer, s | ratio | the peer's loss is higher by |\n" + "|---" * 6 + "|")
         ratios = []
-        for name in arguments.names or known:
-            for C in probes.PROBES[known[name]]:
+        for name in arguments.names or [
+            each.__name__ for each in (probes.OTHERS if arguments.others else probes.PROBES)
+        ]:
+            for C in penalties[known[name]]:
                 with on_threads(2):
                     result = results.setdefault(way, {})[f"{name}, C = {C:g}"] = race(way, *known[name](), C)
                 ours, peer = result["ours"], result["peer"]

@@ -98,5 +98,21 @@ def words() -> Features:
     return next_words("distilbert/distilgpt2", 700, 100)  # about 23,500 x 768, 100 classes
 
 
+@kept
+def passages() -> Features:
+    return docstrings("intfloat/e5-small-v2", MODULES)  # about 2,800 x 384, 20 classes
+
+
+@kept
+def phrases() -> Features:
+    return docstrings("distilbert/distilbert-base-uncased", MODULES[:12])  # about 2,000 x 768, 12 classes
+
+
+@kept
+def pictures() -> Features:
+    return images("microsoft/resnet-50", 64)  # 5,000 x 2,048, 10 classes
+
+
 # Features, and the values of C to fit them at.
 PROBES = {sentences: (0.1, 10.0, 1000.0), digits: (0.1, 10.0, 1000.0), words: (0.01,)}
+OTHERS = dict.fromkeys((passages, phrases, pictures), (0.1, 10.0, 1000.0))

@@ -141,9 +141,7 @@ def _weighted(
     centre: Tensor | None = None
     gram: Tensor | None = None
     width = sum(map(len, picks)) if picks else size if links is None else count * size
-    step = max(
-        size, width if picks else 0, BLOCK_ENTRIES // max(width, size)
-    )  # each block costs a pass over the result
+    step = max(size, width if picks else 0, BLOCK_ENTRIES // max(width, size))  # a block costs a pass over the sum
     for start in range(0, max(rows, 1), step):
         part = slice(start, start + step)
         block = matrix.rows(part if index is None else index[part], scale, dtype)
@@ -161,15 +159,7 @@ def _weighted(
             more = _joined(own, outer(wide, wide))
         else:
             more = _joined(own, None) if picks is not None else own[0][None] if count == 1 else torch.stack(own)
-        if gram is None:
-            gram = (
-                more
-                if more.dtype is torch.float64
-                else large_empty(more.shape, D.new_empty(0, dtype=torch.float64)).copy_(more)
-            )
-        else:
-            for total, lines in zip(gram.split(PANEL, 1), more.split(PANEL, 1), strict=True):
-                total.add_(lines)  # torch would convert the whole of it first
+        gram = _added(gram, more)
     assert gram is not None
     if scale is not None and picks is not None:
         units = torch.cat([scale.new_ones(1), 1 / scale])[torch.cat(picks)]
@@ -180,6 +170,15 @@ def _weighted(
             lines = view.unflatten(2, (-1, size))
             lines.addcmul_(lines[..., :1].clone(), centre[:, 0].double()).mul_(units)
     return gram
+
+
+def _added(total: Tensor | None, more: Tensor) -> Tensor:
+    """In float64. A panel at a time, since torch would first convert the whole of `more`."""
+    if total is None:
+        return more if more.dtype is torch.float64 else large_empty(more.shape, more[:0].double()).copy_(more)
+    for own, lines in zip(total.split(PANEL, 1), more.split(PANEL, 1), strict=True):
+        own.add_(lines)
+    return total
 
 
 def _joined(own: list[Tensor], between: Tensor | None) -> Tensor:

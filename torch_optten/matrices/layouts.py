@@ -37,9 +37,8 @@ def in_double(X: Tensor, outputs: int) -> Matrix:
     """The same for products in float64 with a dense X. One in float32 is converted only if it is small or sparse."""
     if X.dtype is not torch.float32 or X.numel() <= cost.SMALL:
         return fastest([X.double()], outputs)
-    matrix = _compressed_if_faster(
-        X, outputs, cost.SINGLE_SHARE * (cost.WIDE_SHARE if takes_wide_kernel(outputs, X) else 1)
-    )
+    share = cost.SINGLE_SHARE * (cost.WIDE_SHARE if takes_wide_kernel(outputs, X) else 1.0)
+    matrix = _compressed_if_faster(X, outputs, share)
     return Widened(X) if matrix is None else Sparse(matrix.astype("float64"), X.device)
 
 

@@ -40,7 +40,10 @@ def descend(
     enough: float = ENOUGH,
     fast: float = 0.0,
 ) -> tuple[Point, bool]:
-    """A burst of at most `most` steps: its end, and whether they have gone as far as they should."""
+    """A burst of at most `most` steps: its end, and whether they have gone as far as they should.
+
+    It goes on beyond them, and beyond `enough`, while each step expects less than the share `fast` of the one before.
+    """
     gains: list[float] = []
     for _ in range(BURST if fast else min(most, BURST)):
         path, gain, below, change = propose(point)

@@ -121,17 +121,10 @@ class BoundedMethod(Method):
         if moved is not None and isinstance(model.curvature, Tensor):
             model = model._replace(curvature=model.curvature[moved])
         steps = ProximalSteps(part, start, model, pairs)
-        least = levels(oracle, point, self.sequence, False, self._least_gain())
-        end, near = descend(
-            part,
-            start,
-            pairs,
-            steps.propose,
-            least,
-            model.lifetime if complete else 2,
-            ENOUGH**2,
-            FAST * (complete and model.whole),
-        )
+        least = levels(oracle, point, self.sequence, False, self._least_gain())  # slow steps call for a new matrix
+        most = model.lifetime if complete else 2
+        fast = FAST * (complete and model.whole and self.settings.tolerance_grad is None)
+        end, near = descend(part, start, pairs, steps.propose, least, most, ENOUGH**2, fast)
         end = end if moved is None else end.memo
         near |= (
             self.learnt.ending.is_slow(gain := point.loss - end.loss)
