@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from tests.estimators.cases import assert_same_fit, families, ours
 from torch_optten.estimators import LogisticRegression
+from torch_optten.matrices.widened import Widened
 
 RNG = np.random.default_rng(0)
 X = (RNG.normal(size=(7000, 80)) + 1).astype(np.float32)  # too large to be converted
@@ -68,6 +69,20 @@ def test_a_lasso_is_that_of_the_float64_copy_in_about_as_many_iterations(raw):
     single, double = (LogisticRegression(l1_ratio=1).fit(t, TARGETS["binary"]) for t in (table, table.astype(float)))
     assert_allclose(single.predict_proba(table.astype(float)), double.predict_proba(table), atol=1e-4 if raw else 1e-6)
     assert single.n_iter_ <= double.n_iter_ + 1
+
+
+@pytest.mark.parametrize("C", [0.01, 100])
+def test_few_passes_over_the_table_are_in_float64(C, monkeypatch):
+    passes, backward = [], Widened.backward
+    monkeypatch.setattr(Widened, "backward", lambda matrix, U: passes.append(U.dtype) or backward(matrix, U))
+    LogisticRegression(C=C).fit(X, TARGETS["multinomial"])
+    assert passes.count(torch.float64) <= 6 < passes.count(torch.float32)
+
+
+def test_predictions_on_arrays_keep_their_precision_under_autocast():
+    model = LogisticRegression().fit(X, TARGETS["multinomial"])
+    with torch.autocast("cpu"):
+        assert_allclose(model.decision_function(X), X.astype(float) @ model.coef_.T + model.intercept_, atol=1e-5)
 
 
 def test_autocast_changes_nothing():

@@ -103,6 +103,20 @@ def test_no_rows_are_bought_where_the_penalty_gives_nearly_all_the_curvature(cla
     assert found[0] == 0 < found[1]
 
 
+@pytest.mark.parametrize(("work", "drift", "kept"), [(0, 1.5, True), (0, 3, False), (500, 3, True), (500, 5, False)])
+def test_a_verdict_keeps_exact_rows_over_a_larger_drift(work, drift, kept, monkeypatch):
+    problem = Regression(20, False, n=1500, d=200)
+    request = problem.request(x := torch.zeros(problem.shape).flatten())
+    offers = {d: o for d, o in problem.builder.offers(request, 0.0).items() if d <= Detail.FEW_ROWS}
+    monkeypatch.setattr(problem.builder, "offers", lambda *_: offers)
+    rules = problem.policy(x)
+    rules.for_verdict(request, work)
+    factor, moved = rules.memory.factor, x.clone()
+    moved[0] = drift  # one class's intercept
+    rules.for_verdict(problem.request(moved))
+    assert (rules.memory.factor is factor) == kept
+
+
 def test_a_new_shared_factor_replaces_the_pairs_from_before_it(monkeypatch):
     X, y = probe()
     opt, kept = fit(X, y)[0], Preconditioning._preconditioner

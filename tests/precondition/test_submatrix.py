@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
+from tests.hessian.test_builder import Regression
 from torch_optten.precondition.submatrix import Submatrix
 
 
@@ -33,3 +35,17 @@ def test_a_coordinate_that_makes_the_block_indefinite_is_refused():
     B[199, :199] = B[:199, 199] = 1
     matrix = Submatrix(B)
     assert matrix.solver(np.arange(199)) is not None and matrix.solver(np.arange(200)) is None
+
+
+def test_a_verdict_nearby_on_the_same_face_keeps_the_factor():
+    problem, face = Regression(3, False), torch.arange(0, 39, 2)
+    policy, x = problem.policy(zero := torch.zeros(39)), zero + 1e-3
+    policy.for_verdict(problem.request(zero, face))
+    factor = policy.memory.factor
+    policy.forget_matrix()
+    policy.for_verdict(problem.request(x, face))
+    assert policy.memory.factor is factor
+    for point, index in ((x, face[1:]), (x + 1, face[1:])):
+        policy.for_verdict(problem.request(point, index))
+        assert policy.memory.factor is not factor
+        factor = policy.memory.factor
