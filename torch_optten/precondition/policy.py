@@ -25,7 +25,7 @@ FIRST_PRICE = 12.0  # products that the first factor may cost
 SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
 ROWS_SHARE = 1.25  # or this share if it has exact rows, which at least halve the work that is left
 CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which save far more
-USUAL_SOLVES = 1  # more factorisations in a proximal step, as the faces are tried. Most faces reuse a dense factor.
+USUAL_SOLVES = 2  # more factorisations in a proximal step, as the faces are tried. Most faces reuse a dense factor.
 # So many are allowed in any case if they are dense. On correlated columns, a search that is cut short gains nothing.
 DENSE_SOLVES = 20
 DATA_MATTER = 0.5  # where the data give less of the diagonal than this, a better or newer factor saves that much less
