@@ -205,9 +205,6 @@ class Taylor(Protocol):
 
     def hvp(self, v: Tensor) -> Tensor: ...
 
-    def fast_hvp(self, v: Tensor) -> Tensor:
-        """For a solve whose step is tested afterwards. It may have only float32's digits, and takes a v in float32."""
-
     def polynomial(self, s: Tensor, order: int) -> Polynomial: ...
 
     def preconditioner(self, work: int) -> Preconditioner:

@@ -16,7 +16,7 @@ from ..matrices import cost
 from ..precondition.policy import PreconditionerMemory, Preconditioning
 from ..protocol import Counts, Level, OutOfEvaluations, Outputs, Phase, Point, Polynomial, Preconditioner, Product, dot
 from ..ranks import Ranks
-from ..structure.objective import Objective, Source, in_single
+from ..structure.objective import Objective, Source
 from ..structure.outputs import StructureOutputs
 from .differences import Differences
 
@@ -58,7 +58,6 @@ class EngineOracle:
     kinked: bool = False
     gradient_cost: float = 0.0  # roughly
     from_formulas: bool = False  # every derivative is torch's own formula for the loss as it is evaluated
-    single: Objective | None = None  # the engine's terms in float32, if its data are
     _latest: tuple[Point, list[Product]] | None = field(default=None, init=False)
 
     @property
@@ -120,7 +119,6 @@ class Expansion:
         self._oracle, self.point, self._hessian = oracle, point, hessian
         self.accuracy = oracle.accuracy
         self._differences: Differences | None = None
-        self._fast: Product | None = None
         if oracle.engine.level is Level.FINITE_DIFFERENCES:
             self._use_differences()
 
@@ -137,15 +135,6 @@ class Expansion:
             return image
         # A second derivative can be NaN where the gradient is fine, as that of ||w||^2 is at 0.
         return self._use_differences().hvp(v) if bool(v.isfinite().all()) else image
-
-    def fast_hvp(self, v: Tensor) -> Tensor:
-        oracle = self._oracle
-        if oracle.single is None:
-            return self.hvp(v)
-        oracle.counts.hvps += 1
-        with oracle.counts.profile(Phase.PRODUCTS):
-            self._fast = self._fast or oracle.single.hessian(in_single(self.point))
-            return self._fast(v.float()).to(v.dtype)
 
     def polynomial(self, s: Tensor, order: int) -> Polynomial:
         oracle, local = self._oracle, []

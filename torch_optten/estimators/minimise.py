@@ -54,7 +54,6 @@ class Run:
     def minimise(self, engine: Objective, starts: list[Tensor], single: Objective | None = None) -> None:
         """From the lowest of the `starts`. `single` is the same loss in float32."""
         oracle, solver, near, refining = self._oracle(engine), self.solver, False, 0
-        oracle.single = single
         with without_autocast(starts[0].device.type):
             if single is None or (fast := self._approach(single, starts)) is None:
                 first = _lowest(oracle, starts)
@@ -65,7 +64,7 @@ class Run:
                 first = oracle.evaluate(next((x for x in starts if torch.equal(x.float(), rough.x)), rough.x.double()))
                 if self._method.reason == NEAR and self.tol is None:
                     before, oracle.outputs = oracle.work, _outputs(engine, first)
-                    refinement = Refinement(oracle, fast.expand(rough), self.pairs, fast.max_pairs(rough.x))
+                    refinement = Refinement(oracle, fast, rough, self.pairs)
                     (first, near), refining = refinement.run(first), oracle.work - before
             if not first.finite:
                 raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")

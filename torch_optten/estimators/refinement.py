@@ -13,7 +13,8 @@ from torch import Tensor
 from ..engines.oracle import EngineOracle
 from ..methods.rounding import loss_noise
 from ..methods.verdict.newton import MARGIN, parameter_move, tolerance
-from ..protocol import Point, Product, Taylor, dot
+from ..protocol import Point, Product, dot
+from ..structure.families import Local
 from ..subproblem.limited_memory import Pairs
 
 MAX_STEPS = 5  # one or two are usual
@@ -26,19 +27,20 @@ BENDING = 100.0  # a Newton step that gains a share s of the loss leaves up to t
 
 @dataclass
 class Refinement:
-    """`first` has the derivatives in float32 near the start. The preconditioner is the one that the verdict will ask
-    for, but it is built faster there.
+    """`fast` has the `exact` loss in float32, and `rough` is its version of the start. The preconditioner is the one
+    that the verdict will ask for, but it is built faster there.
     """
 
     exact: EngineOracle
-    first: Taylor
+    fast: EngineOracle
+    rough: Point
     pairs: Pairs
-    capacity: int  # of the pairs
     least: float = 0.0  # the gain that may be left, once a step has shown how long it is for its gain
 
     def run(self, point: Point) -> tuple[Point, bool]:
         """A point that is no higher, and whether it is ready for the verdict."""
-        exact, below = self.exact, self.first.sure_preconditioner().solve
+        exact, first = self.exact, self.fast.expand(self.rough)
+        below = first.sure_preconditioner().solve
         for _ in range(MAX_STEPS):
             before = exact.work
             step, left = self._newton_step(point, below)
@@ -48,7 +50,7 @@ class Refinement:
             if left <= self.least:
                 return end, True
             if exact.work - before > MAX_PRODUCTS:  # the solve was cut short, and may have paid for a richer factor
-                below = self.first.sure_preconditioner(MAX_PRODUCTS).solve
+                below = first.sure_preconditioner(MAX_PRODUCTS).solve
             point = end
         return point, False
 
@@ -57,12 +59,13 @@ class Refinement:
 
         L-BFGS with exact steps is conjugate gradients, but one solve teaches the next.
         """
-        hvp, residual = self.exact.expand(point).fast_hvp, point.grad.float()
+        hvp, residual = self.fast.expand(_in_single(point)).hvp, point.grad.float()
+        capacity = self.fast.max_pairs(residual)
         step, gained, gain, floor = torch.zeros_like(residual), 0.0, math.inf, 0.0
         for _ in range(MAX_PRODUCTS):
             direction = self.pairs.solver(below)(residual)
             image, slope = hvp(direction), dot(direction, residual)
-            if not self.pairs.add_pair(direction, image, self.capacity):
+            if not self.pairs.add_pair(direction, image, capacity):
                 break
             length = slope / dot(direction, image)
             step.sub_(direction, alpha=length)
@@ -81,3 +84,9 @@ class Refinement:
         exact = self.exact
         assert exact.outputs is not None
         return max(parameter_move(exact, point.x, step) / MARGIN, exact.outputs.move(point, step)) / tolerance(exact)
+
+
+def _in_single(point: Point) -> Point:
+    """A point of a loss in closed form, for the same terms in float32."""
+    memos = [Local(loss, slope.float(), kept.float()) for loss, slope, kept in point.memo]
+    return Point(point.x.float(), point.loss, point.grad.float(), point.grad_norm, memos)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..matrices.matrix import LONG_SUM
 from ..protocol import Level, Point, Polynomial, Product, dot, failing_to, norm
-from .families import Local, Squared
+from .families import Squared
 from .graph import total
 from .soft_families import LogSumExp
 from .terms import FitTerm, MapTerm, TapeTerm, Term
@@ -163,12 +163,6 @@ class Objective:
 
 Visit = Callable[[Objective, Point], None]
 Source = Callable[[Point, Visit], None]  # shows this rank's loss at a point, batch by batch
-
-
-def in_single(point: Point) -> Point:
-    """A point of a loss in closed form, for the same terms in float32."""
-    memos = [Local(loss, slope.float(), kept.float()) for loss, slope, kept in point.memo]
-    return Point(point.x.float(), point.loss, point.grad.float(), point.grad_norm, memos)
 
 
 def _pulls(point: Point, gains: Tensor) -> tuple[Tensor, float]:
