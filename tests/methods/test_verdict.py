@@ -262,6 +262,13 @@ def test_a_factor_that_has_lost_an_outlier_s_curvature_confirms_nothing():
     assert generated_problems.judge(problem, *generated_problems.fit(problem))[0] in (Verdict.RIGHT, Verdict.FLAGGED)
 
 
+@pytest.mark.skipif(not generated_problems.EXTENDED, reason="NumPy has no extended precision here")
+def test_a_penalty_that_pulls_freely_across_a_plateau_is_not_at_its_minimum():
+    """A group of zero counts has lost all its curvature, and only the penalty would raise it again."""
+    problem = generated_problems.generate(733085)
+    assert generated_problems.judge(problem, *generated_problems.fit(problem))[0] in (Verdict.RIGHT, Verdict.FLAGGED)
+
+
 def test_redundant_columns_do_not_drift_over_many_rows_of_like_curvature():
     """The rounding of their Gram matrix adds up, and must not pass for curvature."""
     start, loss = models.huber(torch.float64)  # 54,000 rows, and every level of three categories

@@ -54,8 +54,8 @@ def _is_free_exchange(oracle: Oracle, taylor: Taylor, way: Tensor) -> bool:
 
 
 def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> Tensor | None:
-    """The step to the same outputs with the least L2 penalty. The gradient may be too coarse to lead there, but even
-    so faint a penalty decides the weight of a group that has only one label.
+    """The flat step to the least L2 penalty. The gradient may be too coarse to lead there, but even so faint a penalty
+    decides the weight of a group that has only one label.
     """
     point, flat, outputs, allowed = taylor.point, metric.flat, oracle.outputs, tolerance(oracle)
     if flat is None or outputs is None or not flat.any:
@@ -70,7 +70,13 @@ def pull_of_penalty(oracle: Oracle, taylor: Taylor, metric: Preconditioner) -> T
     s = -flat.expand(root @ slope @ root)
     s -= metric.solve(taylor.hvp(s) - outputs.ridge * s) if metric.solve and metric.whole else 0.0  # as in `purified`
     sound = _square(metric, s * allowed) <= _square(metric, point.x)  # else the penalty acts on a direction's error
-    return s if sound and oracle.is_open(s) and outputs.move(point, s) <= max(allowed, FADED) else None
+    return s if sound and oracle.is_open(s) else None
+
+
+def is_unopposed(oracle: Oracle, taylor: Taylor, pull: Tensor) -> bool:
+    """Whether the data have less curvature along the penalty's pull than it has. Then nothing holds the point here."""
+    assert oracle.outputs is not None
+    return dot(pull, taylor.hvp(pull)) < 2 * dot(pull, oracle.outputs.ridge * pull)
 
 
 def is_saturated(oracle: Oracle, point: Point, metric: Preconditioner) -> bool:

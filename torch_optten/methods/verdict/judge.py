@@ -10,9 +10,9 @@ from torch import Tensor
 from ...protocol import Oracle, Point
 from ..rounding import clearly_indefinite
 from .finding import Finding
-from .flat import along_flat_directions, is_saturated, pull_of_penalty
+from .flat import along_flat_directions, is_saturated, is_unopposed, pull_of_penalty
 from .newton import MARGIN, NewtonStep, is_closed_form, newton_step, step_left, tolerance
-from .no_minimum import has_witness, unsettled_part
+from .no_minimum import FADED, has_witness, unsettled_part
 from .not_convex import below_ridge, below_saddle, is_kink
 
 
@@ -36,16 +36,16 @@ def judge(oracle: Oracle, point: Point, work: int = 0) -> Verdict:
     s, flat = step.s, step.used.flat
     if flat is not None and flat.any:
         s = (s - flat.part(s)) * (s != 0)  # a coordinate that a hook freezes must stay as it is
-    pull = pull_of_penalty(oracle, taylor, step.used)
+    pull, loose = pull_of_penalty(oracle, taylor, step.used), False
+    reach = 0.0 if pull is None or oracle.outputs is None else oracle.outputs.move(point, pull)
+    if pull is not None and reach > max(tolerance(oracle), FADED):  # it is flat only here, so it may lead uphill
+        pull, reach, loose = None, 0.0, is_unopposed(oracle, taylor, pull)
     s = s if pull is None else s + pull
     end = oracle.evaluate(point.x + s) if bool(s.any()) else point
     noisy = abs(end.loss - point.loss) > MARGIN * step.decrement + tolerance(oracle) * abs(point.loss)
-    pulled_far = (
-        pull is not None and oracle.outputs is not None and oracle.outputs.move(point, pull) > tolerance(oracle)
-    )
     if (
         not end.finite
-        or pulled_far
+        or reach > tolerance(oracle)
         or (noisy and not is_closed_form(oracle))
         or step_left(oracle, taylor, step, end) > 1
     ):
@@ -55,7 +55,7 @@ def judge(oracle: Oracle, point: Point, work: int = 0) -> Verdict:
     step.krylov.release()  # two bases would exceed the memory budget
     if not oracle.convex and (lower := below_saddle(oracle, taylor, step.metric) or below_ridge(oracle, end)):
         return Verdict(Finding.NOT_YET, step, lower, indefinite=True)
-    if not oracle.convex and is_saturated(oracle, point, step.metric):
+    if loose or (not oracle.convex and is_saturated(oracle, point, step.metric)):
         return Verdict(Finding.UNSETTLED, step)
     lowers = pull is not None or sum(oracle.slopes(point, end)) < 0
     return Verdict(along_flat_directions(oracle, taylor, step.metric), step, end if lowers else None)
