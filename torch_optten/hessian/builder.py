@@ -72,8 +72,9 @@ class Builder:
             fits = not assembly.is_dense or cost.cholesky(assembly.size, self.budget) < math.inf
             price = (assembly.cost if fits else math.inf) / self.product_cost + factor_price
             offers[Detail.ASSEMBLED] = Offer(price, factor_price, dense.solve_price * assembly.is_dense, assembly.exact)
-        has_whole = any(offer.whole and offer.price <= MAX_PROBED for offer in offers.values())
-        if size <= min(MAX_PROBED, request.products) and request.accuracy < math.inf and not has_whole:
+        most = MAX_PROBED if request.index is None else max(MAX_PROBED, size)  # proximal steps have no Lanczos
+        has_whole = any(offer.whole and offer.price <= most for offer in offers.values())
+        if size <= min(most, request.products) and request.accuracy < math.inf and not has_whole:
             offers[Detail.PROBED] = dense._replace(price=size + dense.price)
         return {detail: offer for detail, offer in offers.items() if offer.price < math.inf}
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Model
-from ..hessian.builder import DOUBLE_ROUNDING, SINGLE_ROUNDING, Builder, Offer, Request
+from ..hessian.builder import DOUBLE_ROUNDING, MAX_PROBED, SINGLE_ROUNDING, Builder, Offer, Request
 from ..hessian.detail import EXACT_ROWS, BlockHessian, DenseHessian, Detail, Hessian
 from ..matrices.memory import block, large_empty
 from ..protocol import Preconditioner
@@ -115,7 +115,8 @@ class Preconditioning:
         memory = self.memory
         memory.spent += work
         offers = self.builder.offers(request, memory.sparse_cost)
-        details = [Detail.PROBED] * (Detail.PROBED in offers) + self._affordable(offers, request, Detail.DIAGONAL)
+        small = Detail.PROBED in offers and len(request.x) <= MAX_PROBED
+        details = [Detail.PROBED] * small + self._affordable(offers, request, Detail.DIAGONAL)
         same = memory.built == details[0] and _same_index(memory.index, request.index)
         if same and memory.x is not None and self._fits(request, memory.x):
             memory.detail = memory.built

@@ -235,3 +235,14 @@ def test_an_edit_that_cannot_be_read_is_not_called_converged(edit):
     start = squares(w).item()
     opt = fit([w], lambda: (edit(w), squares(w))[1], steps=5)
     assert squares(w) < start and (not opt.converged or torch.allclose(w, BOXED))
+
+
+def test_steps_that_crawl_earn_the_whole_hessian_of_their_working_set():
+    """Without it, this takes over 3,000 gradients and products."""
+    left, right = (torch.linalg.qr(torch.randn(200, 200)).Q for _ in range(2))
+    A = left * torch.logspace(0, -3, 200) @ right
+    b, w = A @ torch.randn(200), zeros(200)
+    opt = fit([w], lambda: (A @ w - b).square().sum(), bounds=(-1.5, 1.5), precondition=False)
+    exact = scipy.optimize.lsq_linear(A.numpy(), b.numpy(), (-1.5, 1.5), "bvls", tol=1e-15).x
+    assert_solved(opt, w, torch.from_numpy(exact), tolerance=1e-6)
+    assert opt.last.evaluations + opt.last.hvps < 1500
