@@ -165,12 +165,12 @@ class LinearFit:
 
         It is in `dtype`, unless that rounding would spoil the fit, as it does where large coefficients cancel.
         """
-        table = self._shifted(table, -1)
+        exact, table = torch.from_numpy(table.ravel()).to(self._start.device), self._shifted(table, -1)
         if dtype == np.float32:
             with np.errstate(over="ignore", invalid="ignore"):
                 single = table.astype(np.float32)
                 x = torch.from_numpy(self._shifted(single.astype(np.float64), 1).ravel()).to(self._start.device)
-            if self._is_sure_to_keep_loss(x - self._x):
+            if self._is_sure_to_keep_loss(x - exact):
                 return single
             point = self._point()
             loss = point.loss if point.x.dtype is torch.float64 else self._engine.evaluate(self._x).loss

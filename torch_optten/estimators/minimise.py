@@ -24,9 +24,7 @@ from ..methods.default.method import DefaultMethod
 from ..methods.verdict.finding import Finding
 from ..precondition.policy import DAMPING_DOUBLE, PreconditionerMemory
 from ..protocol import Point
-from ..ranks import Ranks
 from ..structure.objective import Objective
-from ..structure.outputs import StructureOutputs
 from ..subproblem.limited_memory import Pairs
 from .refinement import Refinement
 from .rough import NEAR, Goal, RoughBounded, RoughDefault
@@ -63,8 +61,7 @@ class Run:
                 rough = self._method.state.x_f  # a start that it could not improve has more digits than float32 kept
                 first = oracle.evaluate(next((x for x in starts if torch.equal(x.float(), rough.x)), rough.x.double()))
                 if self._method.reason == NEAR and self.tol is None:
-                    before, oracle.outputs = oracle.work, _outputs(engine, first)
-                    refinement = Refinement(oracle, fast, rough, self.pairs)
+                    before, refinement = oracle.work, Refinement(oracle, fast, rough, self.pairs)
                     (first, near), refining = refinement.run(first), oracle.work - before
             if not first.finite:
                 raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
@@ -117,10 +114,6 @@ class Run:
 def without_autocast(kind: str) -> contextlib.AbstractContextManager[Any]:
     on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)  # type: ignore[attr-defined]
     return torch.autocast(kind, enabled=False) if on else contextlib.nullcontext()
-
-
-def _outputs(engine: Objective, like: Point) -> StructureOutputs:
-    return StructureOutputs(lambda point, visit: visit(engine, point), Ranks(), True, like)
 
 
 def _lowest(oracle: EngineOracle, starts: list[Tensor]) -> Point:

@@ -73,17 +73,17 @@ class Refinement:
             gain = length * slope / 2
             gained += gain
             if not self.least and gain <= SETTLED * gained:
-                self.least = gained * (LEFT / max(self._size(point, step.double()), LEFT)) ** 2
+                self.least = gained * (LEFT / max(self._size(step), LEFT)) ** 2
             floor = gained * min(max(BENDING * gained / (abs(point.loss) or 1.0), FORCING), SETTLED)
             if gain <= max(self.least, floor):
                 break
         return step, max(gain, floor)
 
-    def _size(self, point: Point, step: Tensor) -> float:
+    def _size(self, step: Tensor) -> float:
         """In the verdict's tolerances."""
-        exact = self.exact
-        assert exact.outputs is not None
-        return max(parameter_move(exact, point.x, step) / MARGIN, exact.outputs.move(point, step)) / tolerance(exact)
+        assert self.fast.outputs is not None
+        move = self.fast.outputs.move(self.rough, step)
+        return max(parameter_move(self.fast, self.rough.x, step) / MARGIN, move) / tolerance(self.exact)
 
 
 def _in_single(point: Point) -> Point:

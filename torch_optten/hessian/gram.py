@@ -27,6 +27,7 @@ MISSED_SHARE = 1e-3  # of the mean curvature is assumed for a column that the sa
 LEFT_SHARE = 1e-3  # of an exact row also stays in the shared matrix, which so has the same flat directions as all rows
 SINGLE_FROM = 64  # columns from which a float32 product repays its conversions
 BLOCK_ENTRIES = 1_000_000  # of X are gathered at a time
+ROUND_ROWS = 512  # in a multiple of so many rows, since oneDNN compiles a kernel for each new shape
 
 
 def shape(detail: Detail, outputs: int, columns: int) -> tuple[int, int, int]:
@@ -120,11 +121,15 @@ def _balanced(diagonal: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _draw(matrix: Rows, curvature: Tensor, rows: float) -> tuple[Tensor, Tensor]:
-    """Rows drawn by curvature times leverage, and the inverses of their chances."""
+    """Rows drawn by curvature times leverage, and the inverses of their chances.
+
+    Rows of zero weight fill the last panel, so that products keep their shapes from one draw to the next.
+    """
     chance = (matrix.leverage + 1 / matrix.n).mul_(curvature.float().add_(UNIFORM_SHARE))
     chance.mul_(rows / chance.sum())
     index = (matrix.lottery < chance).nonzero()[:, 0]
-    return index, chance.index_select(0, index).clamp_(max=1).reciprocal_().double()
+    weights, padding = chance.index_select(0, index).clamp_(max=1).reciprocal_().double(), -len(index) % PANEL
+    return torch.cat([index, index[:1].repeat(padding)]), torch.nn.functional.pad(weights, (0, padding))
 
 
 def _weighted(
@@ -142,6 +147,7 @@ def _weighted(
     gram: Tensor | None = None
     width = sum(map(len, picks)) if picks else size if links is None else count * size
     step = max(size, width if picks else 0, BLOCK_ENTRIES // max(width, size))  # a block costs a pass over the sum
+    step += -step % ROUND_ROWS
     for start in range(0, max(rows, 1), step):
         part = slice(start, start + step)
         block = matrix.rows(part if index is None else index[part], scale, dtype)

@@ -58,13 +58,12 @@ def _outer_by_halves(A: Tensor, B: Tensor) -> Tensor:
 
 
 def _outer_by_panels(A: Tensor, B: Tensor) -> Tensor:
+    """oneDNN compiles a kernel for each new shape. Here all but the last panel have the same ones at any size."""
     out = large_empty((len(A), len(A)), A)
     for start in range(0, len(A), PANEL):
-        own = B[start : start + PANEL]
-        out[start:, start : start + PANEL] = panel = times(
-            A[start:], own.T if own.is_contiguous() else own.T.contiguous()
-        )
-        out[start : start + PANEL, start + PANEL :] = panel[PANEL:].T
+        own, end = B[start : start + PANEL], start + PANEL
+        out[:end, start:end] = panel = times(A[:end], own.T if own.is_contiguous() else own.T.contiguous())
+        out[start:end, :start] = panel[:start].T
     return out
 
 
