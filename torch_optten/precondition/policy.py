@@ -25,7 +25,8 @@ FIRST_PRICE = 12.0  # products that the first factor may cost
 SPENT_SHARE = 0.5  # and a later one may cost this share of the work so far
 ROWS_SHARE = 1.25  # or this share if it has exact rows, which at least halve the work that is left
 CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which save far more
-USUAL_SOLVES = 2  # more factorisations in a proximal step, as the faces are tried. Most faces reuse a dense factor.
+USUAL_SOLVES = 2  # more factorisations in a proximal step, as the faces are tried
+FACES_COST = 1.2e7  # and the most that they cost, since nearly all faces can reuse a large factor
 # So many are allowed in any case if they are dense. On correlated columns, a search that is cut short gains nothing.
 DENSE_SOLVES = 20
 DATA_MATTER = 0.5  # where the data give less of the diagonal than this, a better or newer factor saves that much less
@@ -143,7 +144,8 @@ class Preconditioning:
         memory, self._latest = self.memory, None
         memory.spent += work
         offers = self.builder.offers(request, memory.sparse_cost)
-        offers = {detail: o._replace(price=o.price + USUAL_SOLVES * o.factor_price) for detail, o in offers.items()}
+        faces = lambda offer: min(USUAL_SOLVES * offer.factor_price, FACES_COST / self.builder.product_cost)
+        offers = {detail: offer._replace(price=offer.price + faces(offer)) for detail, offer in offers.items()}
         for detail in self._affordable(offers, request):
             offer, asked = offers[detail], request
             if detail <= Detail.DIAGONAL:

@@ -32,6 +32,7 @@ class Submatrix:
     ordering: Ordering | None = None
     factorisations: float = field(default=0.0, init=False)
     _latest: tuple[np.ndarray, Tensor] | None = field(default=None, init=False)  # a large block of B, and its factor
+    _face: tuple[np.ndarray, Solve] | None = field(default=None, init=False)  # the latest that it solved on
     _scale: float = field(default=1.0, init=False)
     _updates: tuple[np.ndarray, np.ndarray] | None = field(default=None, init=False)  # left and right
 
@@ -83,9 +84,11 @@ class Submatrix:
         if not (kept or self._factor(free)):
             return None
         assert self._latest is not None
-        places = np.empty(len(self.B), int)
-        places[self._latest[0]] = np.arange(len(self._latest[0]))
-        plain, scale = _solver_within(self._latest[1], places[free]), self._scale
+        if not (kept and self._face is not None and np.array_equal(self._face[0], free)):
+            places = np.empty(len(self.B), int)
+            places[self._latest[0]] = np.arange(len(self._latest[0]))
+            self._face = free, _solver_within(self._latest[1], places[free])
+        plain, scale = self._face[1], self._scale
         if self._updates is None:
             return lambda v: plain(v) / scale
         left, right = (rows[:, free] for rows in self._updates)
@@ -100,7 +103,7 @@ class Submatrix:
         if self._updates is not None:
             left, right = map(torch.from_numpy, self._updates)
             torch.from_numpy(self.B).addmm_(left.T, right)
-        self._latest, self._scale, self._updates = None, 1.0, None
+        self._latest, self._face, self._scale, self._updates = None, None, 1.0, None
 
     def _factor(self, free: np.ndarray) -> bool:
         self._fold()
