@@ -39,7 +39,8 @@ def judge(oracle: Oracle, point: Point, work: int = 0) -> Verdict:
     pull, loose = pull_of_penalty(oracle, taylor, step.used), False
     reach = 0.0 if pull is None or oracle.outputs is None else oracle.outputs.move(point, pull)
     if pull is not None and reach > max(tolerance(oracle), FADED):  # it is flat only here, so it may lead uphill
-        pull, reach, loose = None, 0.0, is_unopposed(oracle, taylor, pull)
+        loose = is_unopposed(oracle, taylor, pull)
+        pull, reach = None, 0.0
     s = s if pull is None else s + pull
     end = oracle.evaluate(point.x + s) if bool(s.any()) else point
     noisy = abs(end.loss - point.loss) > MARGIN * step.decrement + tolerance(oracle) * abs(point.loss)
