@@ -71,12 +71,12 @@ def test_a_lasso_is_that_of_the_float64_copy_in_about_as_many_iterations(raw):
     assert single.n_iter_ <= double.n_iter_ + 1
 
 
-@pytest.mark.parametrize("C", [0.01, 100])
-def test_few_passes_over_the_table_are_in_float64(C, monkeypatch):
+@pytest.mark.parametrize(("C", "most"), [(0.01, 5), (100, 6)])
+def test_few_passes_over_the_table_are_in_float64(C, most, monkeypatch):
     passes, backward = [], Widened.backward
     monkeypatch.setattr(Widened, "backward", lambda matrix, U: passes.append(U.dtype) or backward(matrix, U))
     LogisticRegression(C=C).fit(X, TARGETS["multinomial"])
-    assert passes.count(torch.float64) <= 6 < passes.count(torch.float32)
+    assert passes.count(torch.float64) <= most < passes.count(torch.float32)
 
 
 def test_predictions_on_arrays_keep_their_precision_under_autocast():

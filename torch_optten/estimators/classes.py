@@ -40,6 +40,17 @@ class Targets:
         shares = self.mass[self.mass > 0] / self.mass.sum()
         return float(-shares @ np.log(shares) if self._intercept else np.log(len(self.mass)))
 
+    def cold_start(self, columns: int) -> np.ndarray:
+        """Zero coefficients after any intercepts, which give the classes their shares.
+
+        Two classes start even, since at their own odds the curvature is low and Newton's steps overshoot.
+        """
+        table = np.zeros((self.outputs, self._intercept + columns))
+        if self._intercept and self.outputs > 1 and self.present.any():
+            logarithms = np.log(self.mass[self.present])
+            table[self.present, 0] = logarithms - logarithms.mean()
+        return table
+
     def penalty(self, alpha: float, l1_ratio: float) -> Penalty:
         """Beside the mean loss, from scikit-learn's beside the sum."""
         return Penalty.mixed(alpha / self.mass.sum(), l1_ratio)

@@ -81,7 +81,7 @@ class Folds:
         goal = Goal(SHARE_IF_SMALL if small else SHARE, targets.featureless_loss)
         score, fit, paths = self._scoring(test), None, []
         for l1_ratio in grid.l1_ratios:
-            start, path = np.zeros((targets.outputs, columns + intercept)), {}
+            start, path = targets.cold_start(columns), {}
             start = start if targets.is_trivial else targets.fitted_part(start)
             for k in np.argsort(grid.Cs, kind="stable"):
                 if targets.is_trivial:

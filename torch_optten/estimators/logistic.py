@@ -84,8 +84,7 @@ class LogisticRegression(LinearEstimator, linear_model.LogisticRegression):
             weight = self._weights(classes, codes, sample_weights(sample_weight, len(codes)))
             targets = Targets(codes, weight, len(classes), self.fit_intercept)
             self._check_classes(classes, targets.mass)
-            # At the classes' own odds the curvature is low and Newton's steps overshoot, so start from zero.
-            start = self._start(np.zeros(targets.outputs), table.shape[1])
+            start = self._start(targets.cold_start(1)[:, 0] * (self.max_iter > 0), table.shape[1])
             self.classes_ = like(y, classes)
             self._fit(X, table, labels, targets, penalty, start, device, metadata)
         return self

@@ -58,11 +58,14 @@ class Run:
             elif self.goal is not None and solver.status is Status.CONVERGED:
                 return
             else:
-                rough = self._method.state.x_f  # a start that it could not improve has more digits than float32 kept
-                first = oracle.evaluate(next((x for x in starts if torch.equal(x.float(), rough.x)), rough.x.double()))
+                first = rough = self._method.state.x_f
+                if kept := [x for x in starts if torch.equal(x.float(), rough.x)]:
+                    first = oracle.evaluate(kept[0])  # a start that it could not improve has more digits than float32
                 if self._method.reason == NEAR and self.tol is None:
                     before, refinement = oracle.work, Refinement(oracle, fast, rough, self.pairs)
                     (first, near), refining = refinement.run(first), oracle.work - before
+                elif first is rough:
+                    first = oracle.evaluate(rough.x.double())
             if not first.finite:
                 raise NotFinite("The loss or its gradient overflows at the start. Rescale X, or turn warm_start off.")
             method = self._start(oracle, first, self.goal)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..engines.oracle import EngineOracle
-from ..methods.rounding import loss_noise
+from ..methods.rounding import loss_noise, slope_noise
 from ..methods.verdict.newton import MARGIN, parameter_move, tolerance
 from ..protocol import Point, Product, dot
 from ..structure.families import Local
@@ -38,30 +38,33 @@ class Refinement:
     least: float = 0.0  # the gain that may be left, once a step has shown how long it is for its gain
 
     def run(self, point: Point) -> tuple[Point, bool]:
-        """A point that is no higher, and whether it is ready for the verdict."""
+        """A point in float64 that is no higher, and whether it is ready for the verdict.
+
+        The given one may be `rough` itself, whose gradient has digits enough for one step.
+        """
         exact, first = self.exact, self.fast.expand(self.rough)
         below = first.sure_preconditioner().solve
         for _ in range(MAX_STEPS):
-            before = exact.work
-            step, left = self._newton_step(point, below)
-            end = exact.evaluate(point.x + step)
-            if not (end.finite and end.loss <= point.loss + loss_noise(exact, point)):
+            before, oracle = exact.work, self.fast if point is self.rough else exact
+            step, left = self._newton_step(point, below, slope_noise(oracle, point) ** 2)
+            end = exact.evaluate(point.x.double() + step)
+            if not (end.finite and end.loss <= point.loss + loss_noise(oracle, point)):
                 break
             if left <= self.least:
                 return end, True
             if exact.work - before > MAX_PRODUCTS:  # the solve was cut short, and may have paid for a richer factor
                 below = first.sure_preconditioner(MAX_PRODUCTS).solve
             point = end
-        return point, False
+        return exact.evaluate(point.x.double()) if point is self.rough else point, False
 
-    def _newton_step(self, point: Point, below: Product | None) -> tuple[Tensor, float]:
-        """And the gain that it leaves.
+    def _newton_step(self, point: Point, below: Product | None, noise: float) -> tuple[Tensor, float]:
+        """And the gain that it leaves, which is no less than the `noise` of the gradient.
 
         L-BFGS with exact steps is conjugate gradients, but one solve teaches the next.
         """
         hvp, residual = self.fast.expand(_in_single(point)).hvp, point.grad.float()
         capacity = self.fast.max_pairs(residual)
-        step, gained, gain, floor = torch.zeros_like(residual), 0.0, math.inf, 0.0
+        step, gained, gain, floor = torch.zeros_like(residual), 0.0, math.inf, noise
         for _ in range(MAX_PRODUCTS):
             direction = self.pairs.solver(below)(residual)
             image, slope = hvp(direction), dot(direction, residual)
@@ -74,7 +77,7 @@ class Refinement:
             gained += gain
             if not self.least and gain <= SETTLED * gained:
                 self.least = gained * (LEFT / max(self._size(step), LEFT)) ** 2
-            floor = gained * min(max(BENDING * gained / (abs(point.loss) or 1.0), FORCING), SETTLED)
+            floor = max(noise, gained * min(max(BENDING * gained / (abs(point.loss) or 1.0), FORCING), SETTLED))
             if gain <= max(self.least, floor):
                 break
         return step, max(gain, floor)
