@@ -8,7 +8,9 @@ import torch
 from numpy.testing import assert_allclose
 
 from tests.estimators.cases import assert_same_fit, families, ours
-from torch_optten.estimators import LogisticRegression
+from tests.precondition.test_shared import probe
+from torch_optten.estimators import LogisticRegression, refinement
+from torch_optten.estimators.classes import Targets
 from torch_optten.matrices.widened import Widened
 
 RNG = np.random.default_rng(0)
@@ -73,10 +75,47 @@ def test_a_lasso_is_that_of_the_float64_copy_in_about_as_many_iterations(raw):
 
 @pytest.mark.parametrize(("C", "most"), [(0.01, 5), (100, 6)])
 def test_few_passes_over_the_table_are_in_float64(C, most, monkeypatch):
-    passes, backward = [], Widened.backward
-    monkeypatch.setattr(Widened, "backward", lambda matrix, U: passes.append(U.dtype) or backward(matrix, U))
-    LogisticRegression(C=C).fit(X, TARGETS["multinomial"])
+    passes = passes_of(monkeypatch, "backward", X, TARGETS["multinomial"], C=C)
     assert passes.count(torch.float64) <= most < passes.count(torch.float32)
+
+
+def passes_of(monkeypatch, name, table, y, **options):
+    """The dtypes of a fit's passes over the table in one direction."""
+    passes, original = [], getattr(Widened, name)
+    with monkeypatch.context() as patch:
+        patch.setattr(Widened, name, lambda matrix, V: passes.append(V.dtype) or original(matrix, V))
+        LogisticRegression(**options).fit(table, y)
+    return passes
+
+
+def test_the_sizes_of_outputs_take_no_pass_in_float64(monkeypatch):
+    passes = [passes_of(monkeypatch, name, X, TARGETS["multinomial"]) for name in ("forward", "backward")]
+    assert passes[0].count(torch.float64) == passes[1].count(torch.float64)
+
+
+@pytest.mark.parametrize("shape", [(4200, 130, 12), (2100, 260, 30)])
+def test_no_solve_goes_further_than_its_model_holds(shape, monkeypatch):
+    """The next gradient in float64 would undo the rest."""
+    table, y = (part.numpy() for part in probe(*shape))
+    own = passes_of(monkeypatch, "backward", table, y, C=10)
+    monkeypatch.setattr(refinement, "BENDING", 0.0)
+    longer = passes_of(monkeypatch, "backward", table, y, C=10)
+    assert own.index(torch.float64) < longer.index(torch.float64) and len(own) <= len(longer) + 2
+
+
+@pytest.mark.parametrize("C", [1e-4, 1e-3])
+def test_unequal_classes_start_at_their_shares(C, monkeypatch):
+    y = (SCORES + np.array([4, 2, 0])).argmax(1)
+    fewer = passes_of(monkeypatch, "backward", X, y, C=C)
+    monkeypatch.setattr(Targets, "cold_start", lambda _, columns: np.zeros((3, columns + 1)))
+    assert len(fewer) < len(passes_of(monkeypatch, "backward", X, y, C=C))
+
+
+def test_a_dead_column_does_not_send_the_squares_to_float64():
+    table = torch.from_numpy(X * np.r_[0, 1e-30, np.ones(78)].astype(np.float32))
+    matrix, U = Widened(table), torch.rand(3, len(X), dtype=torch.float32)
+    assert_allclose(matrix.backward_squared(U), U.double() @ table.double().square(), rtol=1e-5)
+    assert matrix._single_norms[1].tolist() == [0, 1]
 
 
 def test_predictions_on_arrays_keep_their_precision_under_autocast():

@@ -16,7 +16,6 @@ from .detail import EXACT_ROWS, OVER_DIAGONAL, OVER_SHARED, Detail, ExactRows, r
 from .probing import term_curvature
 
 LAYER_DETAILS = (*EXACT_ROWS, Detail.BY_CLASS, Detail.FULL)
-DIAGONAL_PRICE = 2.0  # products that the diagonals of several outputs cost beyond their pass, in calls and in float64
 MOST_ROWS = 0.75  # exact rows for each column; with more, a matrix for each output costs no more
 CANCELLED_UNITS = 1e3  # slopes whose sum is within this many rounding units of them cancel
 
@@ -85,7 +84,7 @@ class LayerBlocks:
             single, exact = gram.is_single(count, size, rows), rows_per_output(detail, block.columns)
             work = block.outputs * cost.exact_rows(exact, block.columns + 1)
             if detail in OVER_DIAGONAL:
-                plans.append((False, rows, work + DIAGONAL_PRICE * self.product_cost * (block.outputs > 1)))
+                plans.append((False, rows, work))
                 continue
             taken, of_sample = gram.sample(count, size, rows, single, self.product_cost * self.ranks)
             work += of_sample + 2 * size * size * min(block.outputs * exact, rows) * cost.FLOP_32

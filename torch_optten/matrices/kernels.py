@@ -81,15 +81,6 @@ def cholesky(batch: Tensor) -> tuple[Tensor, Tensor]:
     return lower, failed
 
 
-def lower_solve(lower: Tensor, batch: Tensor) -> None:
-    """Overwrite each matrix M of the batch with L^-1 M."""
-    if not takes_wide_kernel(batch.shape[1], batch[0]) or batch.shape[1] <= PANEL:
-        batch.copy_(torch.linalg.solve_triangular(lower.mT, batch.mT, upper=True, left=False).mT)
-        return
-    for L, M in zip(lower, batch, strict=True):
-        M.copy_(times(triangular_inverse(L), M))
-
-
 def triangular_inverse(lower: Tensor) -> Tensor:
     """By halves, so that nearly all the work is in products, and little of it on zeros."""
     size, half = len(lower), len(lower) // 2

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..hessian.detail import ExactRows
-from ..matrices.kernels import lower_solve, row_products
+from ..matrices.kernels import row_products
 from ..matrices.memory import large_empty
 from ..matrices.precision import product_eps
 
 KEPT_UNITS = 100.0  # Woodbury's difference keeps this many rounding units of its first part, and so stays positive
-GROUP_ENTRIES = 1 << 19  # of the outputs that are worked on together, so that their rows stay in cache
 
 
 def factor_dtype(dtype: torch.dtype, like: Tensor) -> torch.dtype:
@@ -24,19 +23,15 @@ def factor_dtype(dtype: torch.dtype, like: Tensor) -> torch.dtype:
 def reduced_rows(exact: ExactRows, scale: Tensor, mean: Tensor | None = None) -> Tensor:
     """R, (K, r, size). An output's rows are those of the table, less its `mean`, times its `scale`."""
     (K, count), size = exact.places.shape, scale.shape[1]
-    rows, roots = large_empty((K, count, size), scale), exact.curvature.sqrt().to(scale.dtype)
-    step = max(1, GROUP_ENTRIES // (count * size)) if scale.is_cpu else K
-    for start in range(0, K, step):
-        own, group = rows[start : start + step], slice(start, start + step)
-        torch.index_select(exact.table, 0, exact.places[group].flatten(), out=own.view(-1, size))
-        if mean is not None:
-            own.sub_(mean[group, None])
-        gram = row_products(own.mul_(roots[group, :, None]).mul_(scale[group, None]))
-        gram.diagonal(dim1=1, dim2=2).mul_(1 + KEPT_UNITS * torch.finfo(rows.dtype).eps).add_(1)
-        upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
-        lower_solve(upper.mT, own)
-        own[failed.nonzero()[:, 0]] = 0.0
-    return rows
+    rows = large_empty((K, count, size), scale)
+    torch.index_select(exact.table, 0, exact.places.flatten(), out=rows.view(-1, size))
+    if mean is not None:
+        rows.sub_(mean[:, None])
+    gram = row_products(rows.mul_(exact.curvature.sqrt().to(rows.dtype)[:, :, None]).mul_(scale[:, None]))
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + KEPT_UNITS * torch.finfo(rows.dtype).eps).add_(1)
+    upper, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    torch.linalg.solve_triangular(upper, rows.mT, upper=True, left=False, out=rows.mT)
+    return rows.index_fill_(0, failed.nonzero()[:, 0], 0.0)
 
 
 def without_rows(T: Tensor, rows: Tensor) -> Tensor:

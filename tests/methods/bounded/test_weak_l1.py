@@ -83,3 +83,12 @@ def test_a_warm_fit_inherits_the_right_to_a_matrix(monkeypatch):
     inherited = later_work()
     monkeypatch.setattr(policy.PreconditionerMemory, "under_constraints", lambda _: policy.PreconditionerMemory())
     assert 2 * inherited < later_work()
+
+
+@pytest.mark.parametrize("table", ["words", "classes"])
+def test_a_large_matrix_is_not_priced_as_if_each_face_needed_a_factor(table, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y = words(0, 2000, 8000) if table == "words" else (rng.normal(size=(400, 120)), rng.integers(12, size=400))
+    sooner = work(lasso(30).fit(X, y))
+    monkeypatch.setattr(policy, "FACES_COST", math.inf)
+    assert sooner < 0.85 * work(lasso(30).fit(X, y))
