@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from tests.helpers import assert_close, data
 from torch_optten.capture.closure import ClosureRunner
 from torch_optten.capture.parameters import Parameters
-from torch_optten.engines.selection import EngineMemory, EngineSelector, Preferences
+from torch_optten.engines.memory import EngineMemory, Preferences
+from torch_optten.engines.selection import EngineSelector
 from torch_optten.matrices.layouts import Layouts
 from torch_optten.protocol import Counts, Level
 from torch_optten.ranks import Ranks
@@ -61,7 +62,7 @@ def oracle_for(loss, level):
     parameters, counts = Parameters([W, b]), Counts()
     runner = ClosureRunner(lambda: loss(W, b), parameters, Ranks(), counts, None)
     selector = EngineSelector(runner, counts, EngineMemory(), Layouts(), Preferences(level, 2**20, True))
-    oracle, point = selector.choose(selector.open(parameters.read()).point)
+    oracle, point = selector.choose(selector.recording.open(parameters.read()).point)
     assert oracle.engine.level is level, selector.reason
     return oracle, point, lambda x: loss(x[:12].view(3, 4), x[12:])
 

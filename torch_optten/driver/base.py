@@ -13,7 +13,8 @@ from torch.utils.hooks import RemovableHandle
 from ..capture.closure import Closure, ClosureRunner
 from ..capture.internals import never_compiled
 from ..capture.parameters import Parameters, check_parameter
-from ..engines.selection import EngineMemory, EngineSelector, Kept
+from ..engines.memory import EngineMemory
+from ..engines.selection import EngineSelector, Kept
 from ..matrices.forks import one_thread_if_forked
 from ..matrices.layouts import Layouts
 from ..methods.base import Method, Status
@@ -21,6 +22,7 @@ from ..methods.default.method import DefaultMethod
 from ..ranks import Ranks
 from . import bounds, checkpoint, options
 from .accumulation import Accumulation
+from .continuity import Continuity
 from .hessian import Hessian
 from .leaner import leaner_ways
 from .record import Record
@@ -106,21 +108,23 @@ class ClosureOptimizer(torch.optim.Optimizer):
         selector = EngineSelector(
             runner, solver.counts, self._engine_memory, self._layouts, given.preferences, self._kept
         )
-        selector.box, selector.may_constrain = bounds.box(self.param_groups, parameters), kind is DefaultMethod
+        recording = selector.recording
+        recording.box, recording.may_constrain = bounds.box(self.param_groups, parameters), kind is DefaultMethod
 
         def publish() -> None:
             self._parameters, self._engine_reason = parameters, selector.reason
-            self._structure, self._kinks = selector.terms or self._structure, selector.unhandled_kinks
+            self._structure, self._kinks = selector.terms or self._structure, selector.route.unhandled_kinks
             first = self.state.get(parameters.tensors[0], {})  # programs hold on to this one, which LBFGS updates
             self.state.clear()
             self.state.update(checkpoint.visible(solver, parameters))
             first.update(self.state[parameters.tensors[0]])
             self.state[parameters.tensors[0]] = first
 
-        kinds = (kind, *STAND_INS) if selector.may_constrain else (kind,)
+        kinds = (kind, *STAND_INS) if recording.may_constrain else (kind,)
         same = previous is not None and parameters.same_as(previous) and type(solver.method) in kinds
         memory, accumulation = self._engine_memory, self._accumulation
-        step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, same)
+        continuity = Continuity(solver, given.settings, runner, recording, memory, same)
+        step = Step(solver, kind, given.settings, runner, selector, memory, accumulation, publish, continuity)
         try:
             result = step.take(
                 given.chosen["max_iter"], leaner_ways(given.preferences, parameters, given.settings.order)
@@ -131,7 +135,7 @@ class ClosureOptimizer(torch.optim.Optimizer):
             return result
         finally:
             accumulation.step_ended(parameters)
-            if step.idle:
+            if continuity.idle:
                 self.state[parameters.tensors[0]].update(checkpoint.counters(solver))
             elif not selector.reused:
                 self._layouts.turn()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..capture.parameters import Parameters
-from ..engines.selection import EngineMemory
+from ..engines.memory import EngineMemory
 from ..methods.base import Method, Sequence, Settings, Status
 from ..methods.paper.ahpe import AHPEState
 from ..protocol import Counts, Point

@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 from ..capture.closure import Closure
 from ..capture.parameters import Parameters
 from ..constraints import Box
-from ..engines.selection import Preferences
+from ..engines.memory import Preferences
 from ..matrices import cost
 from ..matrices.forks import one_thread_if_forked
 from ..ranks import Ranks

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..capture.parameters import Parameters
-from ..engines.selection import Preferences
+from ..engines.memory import Preferences
 from ..protocol import Level
 
 SHRINK = 8  # so that three rounds take the default budget down to a megabyte

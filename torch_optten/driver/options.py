@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..engines.selection import Preferences
+from ..engines.memory import Preferences
 from ..methods.base import Settings
 from ..protocol import Level
 

@@ -1,7 +1,6 @@
 """One call of `step`: an opening run of the closure, the iterations, and a closing run that confirms them."""
 
 import contextlib
-import dataclasses
 import gc
 import math
 from collections.abc import Callable, Iterator
@@ -11,30 +10,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..capture.closure import ClosureRunner, Run
+from ..capture.closure import ClosureRunner
 from ..capture.memory import out_of_memory
 from ..capture.statistics import LaggingBuffers
-from ..constraints import Constraints, same_constraints
+from ..constraints import same_constraints
 from ..engines.checks import agrees, tolerance
 from ..engines.kinked import ConeOracle
+from ..engines.memory import EngineMemory, Preferences
 from ..engines.oracle import EngineOracle
-from ..engines.selection import EngineMemory, EngineSelector, Preferences
+from ..engines.recording import Recording
+from ..engines.selection import EngineSelector
 from ..methods.base import Method, Settings, Status
 from ..methods.kinks.method import PrimalDualMethod
 from ..methods.kinks.quasi_newton import QuasiNewtonMethod
 from ..methods.rounding import LOSS_UNITS
 from ..methods.verdict.finding import Finding
 from ..protocol import EngineFailure, Level, Point
-from ..ranks import distributed
 from .accumulation import Accumulation
-from .solver import Closing, Solver
+from .continuity import LEAST_CALLS_OTHERWISE, LEAST_CALLS_TAPE, Continuity
+from .solver import Solver
 from .sweep import take_over
 
 MAX_ATTEMPTS = 8  # more than there are leaner ways
 MAX_MISMATCHES = 2  # a branch may flip once; a tape that is wrong twice in a row is given up
 NOISE_SHARE = 1e-2  # of the root of its rounding, by which a gradient may differ between two runs at one point
-LEAST_CALLS_TAPE = 2  # the opening and the closing run
-LEAST_CALLS_OTHERWISE = 4  # and one for a product, one for a trial point
 UNREPEATABLE = (
     "the closure gave two different results at one point; it may draw from a generator of its own, such as "
     "numpy.random.default_rng, or from one that other threads may be using, or take a new batch in each call"
@@ -58,8 +57,7 @@ class Step:
     memory: EngineMemory
     accumulation: Accumulation
     publish: Callable[[], None]  # copies the solver's state to the optimizer's
-    same_parameters: bool  # as in the previous step
-    idle: bool = False  # the verdict of an earlier step stands
+    continuity: Continuity
     lagging: tuple[str, ...] = ()  # buffers that the closing run still moved
 
     def take(self, max_iter: int, leaner_ways: Iterator[Preferences]) -> Any:
@@ -93,10 +91,10 @@ class Step:
         self._settled = False  # the parameters and .grad are as they should be left
         start, grads = parameters.read(), [p.grad for p in parameters.tensors]
         try:
-            if self._may_go_unwatched(start, grads):
+            if self.continuity.is_likely_idle(start) and not self.accumulation.pending(grads):
                 returned, loss = self.runner.run_unwatched()
                 self._results.append(returned)
-                if self._verdict_stands(parameters.read(), loss, parameters.read_grad()):
+                if self.continuity.verdict_stands(parameters.read(), loss, parameters.read_grad()):
                     self._settled = True
                     return
             with contextlib.ExitStack() as stack:
@@ -110,82 +108,29 @@ class Step:
             if self._accepted is not None:
                 self._show()
                 solver.release()
-                self._accepted, self.same_parameters = None, True
+                self._accepted, self.continuity.same_parameters = None, True
             elif not self._settled:
                 parameters.load(start)
                 for p, grad in zip(parameters.tensors, grads, strict=True):
                     p.grad = grad
 
-    def _may_go_unwatched(self, start: Tensor, grads: list[Tensor | None]) -> bool:
-        """Whether the step is likely to be idle. If it is not, that costs one more call of the closure.
-
-        A run with an L1 penalty is always watched: on the zeros, a new weight changes neither loss nor gradient.
-        """
-        closing = self.solver.closing
-        if closing is None or not closing.plain or self.solver.changing or distributed():
-            return False
-        affordable = self.runner.spare >= LEAST_CALLS_OTHERWISE
-        return affordable and self._ended_at(start) and not self.accumulation.pending(grads)
-
-    def _ended_at(self, x: Tensor) -> bool:
-        method = self.solver.method
-        if method is None or method.status is Status.RUNNING or not self.same_parameters:
-            return False
-        return method.settings == self.settings and self._same_constraints(method) and _identical(method.state.x_f.x, x)
-
-    def _same_constraints(self, method: Method) -> bool:
-        """To the method for kinks, an L1 penalty is a kink like any other."""
-        if isinstance(method, PrimalDualMethod):
-            return same_constraints(method.constraints, self.selector.box and Constraints(self.selector.box, None))
-        return same_constraints(method.constraints, self.selector.constraints)
-
-    def _verdict_stands(self, x: Tensor, loss: float | None, grad: Tensor, recorded: bool = False) -> bool:
-        """Nearly the same numbers do not show the same function: in float32, rounding can hide a small penalty.
-
-        The same bits do, unless a kink hides the change. So does the same tape, if it holds the whole closure.
-        """
-        solver, closing = self.solver, self.solver.closing
-        if closing is not None and self._ended_at(x):
-            self.idle = same_bits = closing.loss == loss and _same_entries(closing.grad, grad)
-            if recorded:
-                self.idle = self._same_function(same_bits, loss is not None and self._near(loss, closing.loss))
-            solver.changing = not (self.idle and same_bits)
-        if self.idle:
-            solver.count_idle_step()
-        return self.idle
-
-    def _same_function(self, same_bits: bool, near: bool) -> bool:
-        selector, ranks, stored = self.selector, self.runner.ranks, self.memory.signature
-        if same_bits:
-            same = not (stored and self._may_hide_changes) or selector.signature == stored
-            return ranks.all(same, self.runner.parameters.device)
-        return ranks.group is None and near and bool(stored) and selector.tape_is_whole and selector.signature == stored
-
-    @property
-    def _may_hide_changes(self) -> bool:
-        """A change of the loss can hide at a kink, which is also where a run stalls."""
-        return self._method.status is Status.STALLED or self.selector.kinks.suspected
-
-    def _near(self, loss: float, other: float) -> bool:
-        return abs(loss - other) <= tolerance(self.runner.parameters.eps) * abs(loss)
-
     def _watched(self, start: Tensor, grads: list[Tensor | None], limit: int) -> None:
         solver, runner = self.solver, self.runner
-        box, start = self.selector.box, runner.ranks.from_first(start)
-        opening = self.selector.open(start if box is None else box.project(start))
+        box, start = self._recording.box, runner.ranks.from_first(start)
+        opening = self._recording.open(start if box is None else box.project(start))
         self._results.append(opening.returned)
         if opening.skipped and opening.returned is None:
             return
         point = opening.point
-        _check_start(point, opening.reached, self.selector.kinks.exposed)
+        _check_start(point, opening.reached, self._recording.kinks.exposed)
         self.accumulation.check(runner.parameters, grads, opening)
-        if self._verdict_stands(point.x, point.loss, point.grad, recorded=True):
+        if self.continuity.verdict_stands(point.x, point.loss, point.grad, recorded=True):
             runner.parameters.load_grad(point.grad)
             self._settled = True
             return
-        ended, before = self._ended_at(point.x), solver.iterations
-        self._noisy = ended and self._near(point.loss, self._method.state.x_f.loss)
-        if self._noisy:
+        ended, before = self.continuity.ended_at(point.x), solver.iterations
+        self.continuity.noisy = ended and self.continuity.near(point.loss, self._method.state.x_f.loss)
+        if self.continuity.noisy:
             self.selector.forget_layouts()  # so slight a change of the data would pass the checks on a stale copy
         self._descend(point, limit)
         if ended and solver.iterations == before:
@@ -227,23 +172,23 @@ class Step:
                 return
 
     def _on_kink(self, point: Point) -> bool:
-        return math.isfinite(point.loss) and self.selector.kinks.exposed
+        return math.isfinite(point.loss) and self._recording.kinks.exposed
 
     def _stalled_on_a_kink(self) -> bool:
         stalled = self.solver.status is Status.STALLED
         kinked = stalled and self._method.reason in (Finding.KINK.value, Finding.NOT_YET.value)
-        return kinked and self.selector.give_up_smoothness()
+        return kinked and self.selector.route.give_up_smoothness()
 
     def _finds_clamps(self, ending: object) -> bool:
         """A clamp that runs only when it is needed is not on the opening tape. Record the closure where it did run."""
-        runner, selector, outside = self.runner, self.selector, self.runner.edited_at
+        runner, recording, outside = self.runner, self._recording, self.runner.edited_at
         if outside is None or isinstance(ending, _Stop) or runner.ranks.group is not None or self._sought_clamps:
             return False
-        if not selector.may_constrain or runner.spare < LEAST_CALLS_OTHERWISE:
+        if not recording.may_constrain or runner.spare < LEAST_CALLS_OTHERWISE:
             return False
-        before, self._sought_clamps = selector.constraints, True
-        selector.open(outside, may_move=False)
-        return not same_constraints(before, selector.constraints)
+        before, self._sought_clamps = recording.constraints, True
+        recording.open(outside, may_move=False)
+        return not same_constraints(before, recording.constraints)
 
     def _after_wrong_tape(self, oracle: EngineOracle, closing: Point | None, confirmed: Point) -> Point:
         """The point to go on from. `closing` is None if the closure alters its gradient, which may forbid the move."""
@@ -264,7 +209,7 @@ class Step:
         """Start a new sequence at `point`, and record the closure there if the calls allow it."""
         self._resume(oracle, point, fresh=True)
         if self.runner.spare >= 1 or (self.runner.spare == 0 and not self._was_last(point)):
-            point = self.selector.open(point.x).point
+            point = self._recording.open(point.x).point
         self.solver.report(oracle)
         return point
 
@@ -316,9 +261,9 @@ class Step:
             runner.buffers = buffers = LaggingBuffers()
             run = runner.run_everywhere(x_f.x)
             self.lagging = tuple(buffers.names())
-            closing, altered = run.point, on_tape and self.selector.alters_gradient(run)
+            closing, altered = run.point, on_tape and self._recording.alters_gradient(run)
             matches = not (closing.edited or altered) and agrees(
-                oracle, x_f, closing, probe=on_tape, rounding=self.selector.rounding
+                oracle, x_f, closing, probe=on_tape, rounding=self._recording.rounding
             )
             if not (on_tape or matches) and closing.finite:
                 matches = self._differs_by_rounding(oracle, x_f, closing)
@@ -328,19 +273,10 @@ class Step:
         if not (matches or on_tape or closing.edited) and status is not Status.RUNNING:
             method.status, method.reason = Status.STALLED, UNREPEATABLE
         elif method.status is not Status.RUNNING:
-            self._keep_verdict(closing)
+            self.continuity.keep_verdict(closing)
         method.sequence.certified &= matches
         self.solver.report(oracle)
         return None if altered else closing, matches
-
-    def _keep_verdict(self, closing: Point) -> None:
-        """A signature costs a pass over the data, so one is taken only where the bits are likely to mislead.
-
-        They also do where the closure sums in a new order in each call, as a GPU may.
-        """
-        hides, noisy = self._may_hide_changes, self._noisy or not closing.x.is_cpu
-        self.memory.signature = self.selector.signature if hides or noisy else ""
-        self.solver.closing = Closing(closing.loss, closing.grad, not hides and self._is_plain(self.runner.latest))
 
     def _differs_by_rounding(self, oracle: EngineOracle, first: Point, second: Point) -> bool:
         """Of two runs at one point, as of a closure that shuffles its rows."""
@@ -348,11 +284,6 @@ class Step:
         if abs(first.loss - second.loss) > tolerance(oracle.accuracy) * max(abs(first.loss), abs(sequence.start_loss)):
             return False
         return bool((first.grad - second.grad).abs().max().item() <= share * sequence.start_grad_norm)
-
-    def _is_plain(self, run: Run | None) -> bool:
-        alone = self.runner.ranks.group is None
-        simple = run is not None and run.returns_loss and not run.needs_watching
-        return alone and simple and not self.runner.randomness.drawn
 
     def _was_last(self, point: Point) -> bool:
         latest = self.runner.latest
@@ -364,17 +295,17 @@ class Step:
         Returns whether a verdict is being tested again.
         """
         solver, method, settings, doubted = self.solver, self.solver.method, self.settings, False
-        rough = self.selector.is_rough
+        rough = self.selector.route.is_rough
         other_kind = rough != isinstance(method, QuasiNewtonMethod)
-        if method is None or fresh or other_kind or not self._continues(oracle, method, point):
+        if method is None or fresh or other_kind or not self.continuity.continues(oracle, method, point):
             counted = not fresh or bool(method and method.sequence.k)
             kinks = oracle if isinstance(oracle, ConeOracle) else None
             before = solver.preconditioner
             solver.start(
-                QuasiNewtonMethod if rough else self.kind, settings, point, counted, self.selector.constraints, kinks
+                QuasiNewtonMethod if rough else self.kind, settings, point, counted, self._recording.constraints, kinks
             )
-            if method is not None and not fresh and self.same_parameters and _identical(method.state.x_f.x, point.x):
-                take_over(solver, method, before, oracle, self.selector.tape)
+            if method is not None and not fresh and self.continuity.is_unmoved(method, point.x):
+                take_over(solver, method, before, oracle, self._recording.tape)
             self._method.sequence.certified &= not point.edited
         else:
             old = method.state.x_f
@@ -389,20 +320,6 @@ class Step:
             method.state, solver.closing = method.state._replace(x_f=point), None
         self._accepted = point
         return doubted
-
-    def _continues(self, oracle: EngineOracle, method: Method, point: Point) -> bool:
-        old = method.state.x_f
-        essence = lambda settings: dataclasses.replace(settings, tolerance_grad=None, tolerance_change=None)
-        if essence(method.settings) != essence(self.settings):
-            return False
-        if not self._same_constraints(method) or isinstance(method, PrimalDualMethod) != isinstance(oracle, ConeOracle):
-            return False
-        signed = method.memory.signature if isinstance(method, PrimalDualMethod) else None
-        if signed is not None and not self.runner.ranks.all(signed == self.selector.signature, point.x.device):
-            return False
-        if not self.same_parameters or (old.x.dtype, old.x.device) != (point.x.dtype, point.x.device):
-            return False
-        return torch.equal(old.x, point.x) and agrees(oracle, point, old, strict=True)
 
     def _check_engine(self, oracle: EngineOracle) -> None:
         level, reason, order = oracle.engine.level, self.selector.reason, self.settings.order
@@ -426,18 +343,13 @@ class Step:
         self.publish()
 
     @property
+    def _recording(self) -> Recording:
+        return self.selector.recording
+
+    @property
     def _method(self) -> Method:
         assert self.solver.method is not None
         return self.solver.method
-
-
-def _identical(a: Tensor, b: Tensor) -> bool:
-    return a.dtype is b.dtype and a.device == b.device and torch.equal(a, b)
-
-
-def _same_entries(a: Tensor, b: Tensor) -> bool:
-    """Autograd may give NaN on a kink."""
-    return torch.equal(a, b) or torch.equal(a.nan_to_num(), b.nan_to_num())
 
 
 def _same_loss(oracle: EngineOracle, a: Point, b: Point) -> bool:

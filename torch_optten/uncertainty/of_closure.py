@@ -16,9 +16,10 @@ from ..capture.recorder import Recorder
 from ..capture.tape import Tape
 from ..constraints import Box, Constraints
 from ..engines.checks import agrees
+from ..engines.memory import EngineMemory, Preferences
 from ..engines.oracle import EngineOracle
 from ..engines.replay import replay_engine
-from ..engines.selection import EngineMemory, EngineSelector, Preferences
+from ..engines.selection import EngineSelector
 from ..matrices.layouts import Layouts, as_given
 from ..precondition.policy import PreconditionerMemory
 from ..protocol import Counts, EngineFailure, Level, Point, Preconditioner, failing_to
@@ -77,13 +78,13 @@ class AtPoint:
         selector, x = self._selector, self._parameters.read()
         if box is not None and box.project(x) is not x:
             raise ValueError("Some parameters lie outside their bounds. Take a step first.")
-        selector.box, selector.may_constrain = box, True
-        run = selector.open(x)
-        opening, self._constraints = run.point, selector.constraints
-        selector.may_constrain = False  # the engine is to give the loss as it stands, and no method's view of it
-        if not self._ranks.all(not (kinks := selector.kinks.others), opening.x.device):
+        selector.recording.box, selector.recording.may_constrain = box, True
+        run = selector.recording.open(x)
+        opening, self._constraints = run.point, selector.recording.constraints
+        selector.recording.may_constrain = False  # the engine is to give the loss itself, and no method's view of it
+        if not self._ranks.all(not (kinks := selector.recording.kinks.others), opening.x.device):
             raise ValueError(KINKED.format(" ".join(kinks) or "Another rank's part of it has one."))
-        if selector.has_recognised_kinks(opening.x):
+        if selector.route.has_recognised_kinks(opening.x):
             raise ValueError(KINKED.format("A choice by a comparison, or a root of squares, makes one."))
         _check(opening, run.reached, x)
         if not self._ranks.all(not run.hooked, opening.x.device):
@@ -114,7 +115,7 @@ class AtPoint:
         assert chosen is not None  # the gradient is finite
         oracle, point = self._chosen = chosen
         again = self._new_runner().run_everywhere(point.x).point  # with other random numbers
-        if not agrees(oracle, point, again, rounding=self._selector.rounding):
+        if not agrees(oracle, point, again, rounding=self._selector.recording.rounding):
             raise ValueError(RANDOM)
         structured = self._structured(oracle, point)
         self._oracle, self._point = oracle, point
@@ -135,7 +136,7 @@ class AtPoint:
             return Structured.of(engine, x, self._ranks, self._budget)
         if engine.level in (Level.AUTOGRAD, Level.FINITE_DIFFERENCES):
             return None
-        twins, tape, ranks = twins_of(self._parameters, point.x), self._selector.tape, self._ranks
+        twins, tape, ranks = twins_of(self._parameters, point.x), self._selector.recording.tape, self._ranks
         closure, built = Point.at(x, point.loss, point.grad.double()), list[Structured]()
 
         def whole() -> None:
