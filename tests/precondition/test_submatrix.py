@@ -49,3 +49,14 @@ def test_a_verdict_nearby_on_the_same_face_keeps_the_factor():
         policy.for_verdict(problem.request(point, index))
         assert policy.memory.factor is not factor
         factor = policy.memory.factor
+
+
+@pytest.mark.parametrize(("judged", "matrix"), [(0, False), (30, False), (580, True)])
+def test_a_matrix_that_a_verdict_has_paid_for_goes_on_to_the_proximal_steps(judged, matrix):
+    """A diagonal's step would change the face, and so call for another matrix in the next verdict."""
+    problem = Regression(3, False, n=400, d=200)
+    policy = problem.policy(x := torch.zeros(problem.shape).flatten())
+    if judged:
+        policy.for_verdict(problem.request(x, torch.arange(judged)), work=1000)
+    policy.memory.spent = 0.0
+    assert policy.for_proximal_step(problem.request(x, torch.arange(600)), problem.request(x), 0).is_matrix == matrix

@@ -146,7 +146,11 @@ class Preconditioning:
         offers = self.builder.offers(request, memory.sparse_cost)
         faces = lambda offer: min(USUAL_SOLVES * offer.factor_price, FACES_COST / self.builder.product_cost)
         offers = {detail: offer._replace(price=offer.price + faces(offer)) for detail, offer in offers.items()}
-        for detail in self._affordable(offers, request):
+        judged = 0 if memory.index is None or memory.built != Detail.FULL else len(memory.index)
+        paid_for = 2 * judged > len(
+            request.x
+        )  # by a verdict on a face of about this size, and the next would pay again
+        for detail in self._affordable(offers, request, Detail.FULL if paid_for else Detail.NONE):
             offer, asked = offers[detail], request
             if detail <= Detail.DIAGONAL:
                 asked = replace(whole, index=torch.arange(len(whole.x), device=whole.x.device))
