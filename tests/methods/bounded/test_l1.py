@@ -150,6 +150,13 @@ def test_a_negative_weight_is_no_penalty():
 
 
 @pytest.mark.skipif(not EXTENDED, reason="needs extended precision")
+def test_a_run_that_has_drifted_far_along_a_flat_direction_confirms_nothing():
+    """Without a preconditioner, all classes' weights reach 1e19, and the curvature along them is only rounding."""
+    case = generated_constraints.generate(840563)
+    assert generated_constraints.judge(case, *generated_constraints.fit(case))[0] not in (Verdict.WRONG, Verdict.DENIED)
+
+
+@pytest.mark.skipif(not EXTENDED, reason="needs extended precision")
 @pytest.mark.parametrize("seed", [*range(40), 96, 1494, 2179, 2248, 3684, 6489, 201970])
 def test_generated_problems_meet_the_optimality_conditions_or_say_so(seed):
     case = generated_constraints.generate(seed)

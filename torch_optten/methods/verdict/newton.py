@@ -63,14 +63,16 @@ def step_size(oracle: Oracle, taylor: Taylor, metric: Preconditioner, s: Tensor,
 
 
 def _move_in_loss(taylor: Taylor, metric: Preconditioner, s: Tensor, gain: float, allowed: float) -> float:
-    """Where the outputs have no known unit, the loss gives one, or the curvature along x if that is more.
+    """Where the outputs have no known unit, the loss gives one, or the curvature along x if that is more. Far out
+    along a flat direction, that curvature is all rounding.
 
     A parameter that gives most of the gain by growing must also be right beside its own size, however small that is.
     """
     x, grad, size = taylor.point.x, taylor.point.grad, abs(taylor.point.loss)
     if gain > allowed * allowed * size:
         curved = x if metric.flat is None else x - metric.flat.part(x)
-        size = max(size, abs(dot(curved, taylor.hvp(curved))))
+        terms = 0.0 if metric.diagonal is None else dot(metric.diagonal, curved.double().square())
+        size = max(size, abs(dot(curved, taylor.hvp(curved))) - LOSS_UNITS**2 * torch.finfo(x.dtype).eps * terms)
     growth = (s / x).nan_to_num_(0.0, 0.0, 0.0).mul_(-grad * s >= gain)
     return max(math.sqrt(gain / size) if size else math.inf, math.sqrt(allowed) * (growth * (growth < 1)).max().item())
 
