@@ -147,9 +147,7 @@ class Preconditioning:
         faces = lambda offer: min(USUAL_SOLVES * offer.factor_price, FACES_COST / self.builder.product_cost)
         offers = {detail: offer._replace(price=offer.price + faces(offer)) for detail, offer in offers.items()}
         judged = 0 if memory.index is None or memory.built != Detail.FULL else len(memory.index)
-        paid_for = 2 * judged > len(
-            request.x
-        )  # by a verdict on a face of about this size, and the next would pay again
+        paid_for = 2 * judged > len(request.x)  # by a verdict on a like face. The next would have to pay again.
         for detail in self._affordable(offers, request, Detail.FULL if paid_for else Detail.NONE):
             offer, asked = offers[detail], request
             if detail <= Detail.DIAGONAL:
