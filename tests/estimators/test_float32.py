@@ -1,6 +1,7 @@
 """A large float32 table stays as it is, and its fit is as exact as that of its float64 copy."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from tests.estimators.cases import assert_same_fit, families, ours
 from tests.precondition.test_shared import probe
 from torch_optten.estimators import LogisticRegression, refinement
 from torch_optten.estimators.classes import Targets
+from torch_optten.matrices import dense
 from torch_optten.matrices.widened import Widened
 
 RNG = np.random.default_rng(0)
@@ -77,6 +79,17 @@ def test_a_lasso_is_that_of_the_float64_copy_in_about_as_many_iterations(raw):
 def test_few_passes_over_the_table_are_in_float64(C, most, monkeypatch):
     passes = passes_of(monkeypatch, "backward", X, TARGETS["multinomial"], C=C)
     assert passes.count(torch.float64) <= most < passes.count(torch.float32)
+
+
+@pytest.mark.parametrize("offsets", [np.full(80, 300), np.logspace(0, 3.5, 80)], ids=["alike", "mixed"])
+def test_columns_far_from_zero_keep_a_lasso_s_matrices_in_float64(offsets, monkeypatch):
+    table, y = (X + offsets).astype(np.float32), TARGETS["binary"]
+    guarded = LogisticRegression(l1_ratio=1).fit(table, y)
+    monkeypatch.setattr(dense, "FARTHEST", np.inf)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it may not even finish
+        unguarded = LogisticRegression(l1_ratio=1, max_iter=30).fit(table, y)
+    assert guarded.n_iter_ < unguarded.n_iter_
 
 
 def passes_of(monkeypatch, name, table, y, **options):

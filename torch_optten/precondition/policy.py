@@ -27,7 +27,7 @@ ROWS_SHARE = 1.25  # or this share if it has exact rows, which at least halve th
 CROSS_TERMS = 3.0  # times as much may go to cross terms or a working set, which save far more
 USUAL_SOLVES = 2  # more factorisations in a proximal step, as the faces are tried
 FACES_COST = 1.2e7  # and the most that they cost, since nearly all faces can reuse a large factor
-# So many are allowed in any case if they are dense. On correlated columns, a search that is cut short gains nothing.
+# Dense factorisations that a proximal step may always take. On correlated columns, a search cut short gains nothing.
 DENSE_SOLVES = 20
 DATA_MATTER = 0.5  # where the data give less of the diagonal than this, a better or newer factor saves that much less
 EXACT_PRODUCTS = 2.0  # what an iteration takes when the factor is whole and new
